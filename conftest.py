@@ -1,0 +1,29 @@
+"""Strict settings for every test and doctest."""
+
+import os
+
+# Tests spend their time compiling tiny programs, so ask for quick code generation.
+os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0"
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import fgjax as fg
+
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_check_tracer_leaks", True)
+
+
+@pytest.fixture(autouse=True)
+def _doctest_names(doctest_namespace):
+    doctest_namespace.update(fg=fg, jax=jax, jnp=jnp, np=np, optax=optax)
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64():
+        yield

@@ -1,0 +1,1 @@
+"""Tools that know nothing of optimization: pytree objects, their algebra, checks and closures."""

@@ -1,0 +1,96 @@
+"""The pytree algebra that `optax.tree` lacks. A pytree is one long vector."""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+PyTree = Any
+Scalar = Any  # a Python number or a zero-dimensional array, perhaps traced
+
+
+def working_dtype(tree: PyTree) -> Any:
+    """The dtype of scalars that go with a pytree: that of its leaves, and at least float32."""
+    return jnp.result_type(jnp.float32, *(jnp.result_type(x) for x in jax.tree.leaves(tree)))
+
+
+def widened(tree: PyTree) -> PyTree:
+    """Half-precision leaves as float32, in which small steps still add up."""
+    return jax.tree.map(lambda x: jnp.asarray(x, working_dtype(x)), tree)
+
+
+def total(tree: PyTree) -> jax.Array:
+    """The sum of all entries, accumulated in at least float32."""
+    dtype = working_dtype(tree)
+    sums = [jnp.sum(x, dtype=dtype) for x in jax.tree.leaves(tree)]
+    return functools.reduce(operator.add, sums) if sums else jnp.zeros((), dtype)
+
+
+def inner(a: PyTree, b: PyTree) -> jax.Array:
+    """⟨a, b⟩ as a plain sum, which fuses and which no device computes at reduced precision."""
+    return total(jax.tree.map(operator.mul, widened(a), widened(b)))
+
+
+def largest(tree: PyTree) -> jax.Array:
+    """The largest absolute entry; 0 if there is none."""
+    peaks = (jnp.max(jnp.abs(x), initial=0) for x in jax.tree.leaves(tree))
+    return functools.reduce(jnp.maximum, peaks, jnp.zeros((), working_dtype(tree)))
+
+
+def ratio(numerator: Scalar, denominator: Scalar, otherwise: Scalar = 0.0) -> jax.Array:
+    """A quotient that is `otherwise` at a zero denominator, with finite derivatives there."""
+    zero = denominator == 0
+    return jnp.where(zero, otherwise, numerator / jnp.where(zero, 1, denominator))
+
+
+def root(square: Scalar) -> jax.Array:
+    """A square root whose derivative at 0 is 0."""
+    zero = square == 0
+    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, square)))
+
+
+def norm(tree: PyTree) -> jax.Array:
+    """The Euclidean norm, safe from overflow and underflow, with derivative 0 at 0."""
+    limits = jnp.finfo(working_dtype(tree))
+    unit = jnp.clip(jax.lax.stop_gradient(largest(tree)), limits.tiny, 1 / limits.tiny)
+    scaled = jax.tree.map(lambda x: x / unit, widened(tree))
+    return unit * root(inner(scaled, scaled))
+
+
+def mix(a: PyTree, b: PyTree, share: Scalar) -> PyTree:
+    """(1 − share)·a + share·b, in the dtypes of `a`; exactly `a` at 0 and exactly `b` at 1."""
+
+    def blend(old: jax.Array, new: jax.Array) -> jax.Array:
+        return jnp.where(share == 1, new + (share - 1) * (new - old), old + share * (new - old))
+
+    return jax.tree.map(lambda old, new: blend(old, new).astype(old.dtype), a, b)
+
+
+def select(condition: Scalar, if_true: PyTree, if_false: PyTree) -> PyTree:
+    """One of two pytrees, without work for the leaves that they share."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
+def all_finite(tree: PyTree) -> jax.Array:
+    """Whether no entry is NaN or infinite."""
+    flags = (jnp.all(jnp.isfinite(x)) for x in jax.tree.leaves(tree))
+    return functools.reduce(operator.and_, flags, jnp.asarray(True))
+
+
+def ravel(tree: PyTree) -> tuple[jax.Array, Callable[[jax.Array], PyTree]]:
+    """One vector of at least float32, and the map back to the pytree's shapes and dtypes."""
+    leaves, structure = jax.tree.flatten(tree)
+    dtype = working_dtype(tree)
+    layout = [(x.shape, x.dtype) for x in leaves]
+    sizes = [x.size for x in leaves]
+
+    def unravel(vector: jax.Array) -> PyTree:
+        parts = jax.lax.split(vector, sizes) if len(sizes) > 1 else [vector] * len(sizes)
+        pairs = zip(parts, layout, strict=True)
+        return structure.unflatten([x.reshape(shape).astype(kind) for x, (shape, kind) in pairs])
+
+    flat = [x.astype(dtype).ravel() for x in leaves]
+    return jnp.concatenate(flat) if flat else jnp.zeros(0, dtype), unravel
