@@ -1,0 +1,171 @@
+"""Balls of vector norms."""
+
+from collections.abc import Iterator
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+
+from fgjax.base.checks import as_floats, as_point, as_scalar, finite, non_negative
+from fgjax.base.node import Condition
+from fgjax.base.vectors import PyTree, Scalar, inner, norm, ratio
+from fgjax.sets import lp
+from fgjax.sets.base import ConvexSet, Slack
+from fgjax.sets.flat import flatten, spread
+from fgjax.sets.threshold import project_l1_ball
+
+
+class Ball(ConvexSet):
+    """What all norm balls share. A subclass has the fields `radius` and `center`.
+
+    It works about 0 on flat vectors; `like` is the pytree that the vector came from.
+    """
+
+    def _nearest(self, v: jax.Array, radius: jax.Array, like: PyTree) -> jax.Array:
+        """The projection on the ball of this radius."""
+        raise NotImplementedError
+
+    def _vertex(self, g: jax.Array, like: PyTree) -> jax.Array:
+        """The oracle of the unit ball."""
+        raise NotImplementedError
+
+    def _normalised(self) -> dict[str, Any]:
+        return {
+            "radius": as_scalar(self.radius, "radius"),
+            "center": as_floats(self.center, "center"),
+        }
+
+    def _conditions(self) -> Iterator[Condition]:
+        yield non_negative(self.radius, "radius")
+        yield finite(self.center, "center")
+
+    def _bind(self, x: PyTree) -> Self:
+        self._moved(flatten(x)[0], x, -1)
+        return self
+
+    def _moved(self, v: jax.Array, like: PyTree, sign: int) -> jax.Array:
+        return v if self.center is None else v + sign * spread(self.center, like, "center")
+
+    def project(self, x: PyTree) -> PyTree:
+        """The nearest point of the set."""
+        x = as_point(x)
+        v, restore = flatten(x)
+        nearest = self._nearest(self._moved(v, x, -1), jnp.asarray(self.radius, v.dtype), x)
+        return restore(self._moved(nearest, x, 1))
+
+    def lmo(self, g: PyTree) -> PyTree:
+        """A minimiser of ⟨g, ·⟩ over the set; the centre at g = 0."""
+        g = as_point(g, "g")
+        v, restore = flatten(g)
+        return restore(self._moved(jnp.asarray(self.radius, v.dtype) * self._vertex(v, g), g, 1))
+
+    def _slack(self, x: PyTree, g: PyTree) -> Slack:
+        v, costs = self._moved(flatten(x)[0], x, -1), flatten(g, "g")[0]
+        best = jnp.asarray(self.radius, v.dtype) * self._vertex(costs, x)
+        amount = jnp.maximum(inner(costs, v - best), 0)
+        return Slack(jnp.ones_like(amount), amount)
+
+
+class GaugeBall(Ball):
+    """A ball with a gauge and known moduli of convexity."""
+
+    def _norm(self, v: jax.Array, like: PyTree) -> jax.Array:
+        raise NotImplementedError
+
+    def _modulus(self) -> jax.Array:
+        """The strong convexity of the unit ball in its own norm."""
+        raise NotImplementedError
+
+    def gauge(self, x: PyTree) -> jax.Array:
+        """‖x − center‖ / radius, which is at most 1 on the set; its derivative at 0 is 0."""
+        x = as_point(x)
+        size = self._norm(self._moved(flatten(x)[0], x, -1), x)
+        outside = jnp.where(size == 0, 0, jax.lax.stop_gradient(size) * jnp.inf)
+        return ratio(size, jnp.asarray(self.radius, size.dtype), outside)
+
+    @property
+    def strong_convexity(self) -> jax.Array:
+        """The set's modulus of strong convexity in its own norm; 0 if it has none."""
+        modulus = self._modulus()
+        return ratio(modulus, self.radius, jnp.where(modulus > 0, jnp.inf, 0))
+
+    @property
+    def gauge_convexity(self) -> jax.Array:
+        """The modulus of strong convexity of gauge² in the gauge norm; 0 if it has none."""
+        return 2 * self._modulus()
+
+
+class L1Ball(Ball):
+    """The points with Σ|x − center| ≤ `radius`.
+
+    The projection takes a few O(n) passes, with no sort, and gives exact zeros. The oracle is O(n).
+
+    >>> print(fg.sets.L1Ball(1).project([1.0, -0.5, 0.125]))
+    [ 0.75 -0.25  0.  ]
+    """
+
+    radius: Scalar = 1.0
+    center: PyTree = None
+
+    def _nearest(self, v: jax.Array, radius: jax.Array, like: PyTree) -> jax.Array:
+        return project_l1_ball(v, radius)
+
+    def _vertex(self, g: jax.Array, like: PyTree) -> jax.Array:
+        return lp.l1_lmo(g)
+
+
+class L2Ball(GaugeBall):
+    """The points within Euclidean distance `radius` of `center`. Every operation is O(n).
+
+    >>> print(fg.sets.L2Ball(5).project([6, 8]).round(3))
+    [3. 4.]
+    """
+
+    radius: Scalar = 1.0
+    center: PyTree = None
+
+    def _nearest(self, v: jax.Array, radius: jax.Array, like: PyTree) -> jax.Array:
+        return lp.project_l2_ball(v, radius)
+
+    def _vertex(self, g: jax.Array, like: PyTree) -> jax.Array:
+        return lp.l2_lmo(g)
+
+    def _norm(self, v: jax.Array, like: PyTree) -> jax.Array:
+        return norm(v)
+
+    def _modulus(self) -> jax.Array:
+        return lp.modulus(2.0)
+
+
+class LpBall(GaugeBall):
+    """The points with ‖x − center‖_p ≤ `radius`, for 1 ≤ p ≤ ∞; strongly convex for 1 < p ≤ 2.
+
+    The oracle and the gauge are O(n). The projection nests two Newton iterations, some tens of
+    O(n) passes in all, so prefer `L2Ball` for p = 2.
+
+    >>> print(fg.sets.LpBall(1.5, radius=4).project([9, 9, 9, 9, 9, 9, 9, 9]).round(3))
+    [1. 1. 1. 1. 1. 1. 1. 1.]
+    """
+
+    p: Scalar
+    radius: Scalar = 1.0
+    center: PyTree = None
+
+    def _normalised(self) -> dict[str, Any]:
+        return super()._normalised() | {"p": as_scalar(self.p, "p")}
+
+    def _conditions(self) -> Iterator[Condition]:
+        yield lp.exponent(self.p, "p")
+        yield from super()._conditions()
+
+    def _nearest(self, v: jax.Array, radius: jax.Array, like: PyTree) -> jax.Array:
+        return lp.project_lp_ball(v, self.p, radius)
+
+    def _vertex(self, g: jax.Array, like: PyTree) -> jax.Array:
+        return lp.lp_lmo(g, self.p)
+
+    def _norm(self, v: jax.Array, like: PyTree) -> jax.Array:
+        return lp.lp_norm(v, self.p)
+
+    def _modulus(self) -> jax.Array:
+        return lp.modulus(self.p)

@@ -1,0 +1,115 @@
+"""Bounds on each entry."""
+
+from collections.abc import Iterator
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fgjax.base.checks import as_floats, as_point, every, is_traced, matching
+from fgjax.base.node import Condition
+from fgjax.base.vectors import PyTree, inner
+from fgjax.sets.base import ConvexSet, Slack
+from fgjax.sets.flat import flatten, slack_where, spread
+from fgjax.sets.lp import project_box
+
+
+def _pairs(lower: PyTree, upper: PyTree) -> Iterator[tuple[Any, Any]]:
+    """The bounds that meet on some leaf, when either may cover a whole subtree."""
+    if jax.tree_util.all_leaves([lower]) or jax.tree_util.all_leaves([upper]):
+        yield from ((a, b) for a in jax.tree.leaves(lower) for b in jax.tree.leaves(upper))
+        return
+    lows, structure = jax.tree.flatten(lower, is_leaf=lambda node: node is not lower)
+    for low, high in zip(lows, structure.flatten_up_to(upper), strict=True):
+        yield from _pairs(low, high)
+
+
+def _in_order(lower: Any, upper: Any) -> Any:
+    arrays = jnp if is_traced((lower, upper)) else np
+    return every(lambda a, b: a <= b, *arrays.broadcast_arrays(lower, upper))
+
+
+class Box(ConvexSet):
+    """The points with `lower` ≤ x ≤ `upper`, entry by entry. Both operations are O(n).
+
+    A bound is a scalar, or a pytree with a number for each leaf or each entry. It may be infinite,
+    and `None` in place of a whole bound means that there is none.
+
+    >>> print(fg.sets.Box(0, [1, 2, np.inf]).project([-1, 3, 5]))
+    [0. 2. 5.]
+    """
+
+    lower: PyTree
+    upper: PyTree
+
+    def _normalised(self) -> dict[str, Any]:
+        return {
+            "lower": as_floats(-np.inf if self.lower is None else self.lower, "lower"),
+            "upper": as_floats(np.inf if self.upper is None else self.upper, "upper"),
+        }
+
+    def _conditions(self) -> Iterator[Condition]:
+        lower, upper = self.lower, self.upper
+        yield Condition(every(lambda a: a < np.inf, lower), "`lower` must not be NaN or +∞.", lower)
+        yield Condition(
+            every(lambda b: b > -np.inf, upper), "`upper` must not be NaN or −∞.", upper
+        )
+        try:
+            checks = [(_in_order(*pair), pair) for pair in _pairs(lower, upper)]
+        except ValueError as error:
+            shapes = jax.tree.map(np.shape, (lower, upper))
+            raise ValueError(
+                f"Box: `lower` and `upper` do not match. Found the shapes {shapes[0]} and "
+                f"{shapes[1]}. Pass scalars, or pytrees shaped like the variable."
+            ) from error
+        for holds, pair in checks:
+            yield Condition(holds, "`lower` must be at most `upper`, or the box is empty.", pair)
+
+    def _bounds(self, x: PyTree) -> tuple[PyTree, PyTree]:
+        return matching(self.lower, x, "lower"), matching(self.upper, x, "upper")
+
+    def _bind(self, x: PyTree) -> Self:
+        self._bounds(x)
+        return self
+
+    def _is_unbounded(self) -> bool:
+        return any(not is_traced(end) and np.isinf(end).any() for end in jax.tree.leaves(self))
+
+    def project(self, x: PyTree) -> PyTree:
+        """The nearest point of the set."""
+        x = as_point(x)
+        return jax.tree.map(project_box, x, *self._bounds(x))
+
+    def lmo(self, g: PyTree) -> PyTree:
+        """The bound opposite each sign of `g`, infinite or not; nearest to 0 where `g` is 0."""
+
+        def choose(g: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
+            return project_box(jnp.where(g == 0, 0, -jnp.sign(g) * jnp.inf), lower, upper)
+
+        g = jax.lax.stop_gradient(as_point(g, "g"))
+        return jax.tree.map(choose, g, *self._bounds(g))
+
+    def _slack(self, x: PyTree, g: PyTree) -> Slack:
+        v, costs = flatten(x)[0], flatten(g, "g")[0]
+        lower, upper = spread(self.lower, x, "lower"), spread(self.upper, x, "upper")
+        best = jnp.where(costs > 0, lower, jnp.where(costs < 0, upper, v))
+        bounded = ~jnp.isinf(best)
+        # A bound rounded to half precision can leave x just outside; that earns no credit.
+        distance = jnp.abs(v - jnp.where(bounded, best, v))
+        return slack_where(bounded.all(), inner(jnp.abs(costs), distance))
+
+
+class NonNegative(ConvexSet):
+    """The points with no negative entry. The projection is O(n).
+
+    >>> print(fg.sets.NonNegative().project([-1, 2]))
+    [0. 2.]
+    """
+
+    def project(self, x: PyTree) -> PyTree:
+        """The nearest point of the set."""
+        return jax.tree.map(lambda leaf: jnp.where(leaf <= 0, 0, leaf), as_point(x))
+
+    def _slack(self, x: PyTree, g: PyTree) -> Slack:
+        return Box(0.0, np.inf)._slack(x, g)

@@ -1,0 +1,50 @@
+"""Non-negative entries with a fixed sum."""
+
+from collections.abc import Iterator
+from typing import Any, Self
+
+import jax.numpy as jnp
+
+from fgjax.base.checks import as_scalar, non_negative
+from fgjax.base.node import Condition
+from fgjax.base.vectors import PyTree, Scalar, inner
+from fgjax.sets.base import ConvexSet, Slack
+from fgjax.sets.flat import corner, flatten, require_entries
+from fgjax.sets.threshold import project_simplex
+
+
+class Simplex(ConvexSet):
+    """The points whose entries are at least 0 and sum to `total`.
+
+    The projection takes a few O(n) passes, with no sort, and gives exact zeros. The oracle is O(n).
+
+    >>> print(fg.sets.Simplex().project([1.0, 0.5, -1.0]))
+    [0.75 0.25 0.  ]
+    """
+
+    total: Scalar = 1.0
+
+    def _normalised(self) -> dict[str, Any]:
+        return {"total": as_scalar(self.total, "total")}
+
+    def _conditions(self) -> Iterator[Condition]:
+        yield non_negative(self.total, "total")
+
+    def _bind(self, x: PyTree) -> Self:
+        require_entries(self, x)
+        return self
+
+    def project(self, x: PyTree) -> PyTree:
+        """The nearest point of the set."""
+        v, restore = flatten(x)
+        return restore(project_simplex(v, self._bind(v).total))
+
+    def lmo(self, g: PyTree) -> PyTree:
+        """The vertex at the smallest entry of `g`."""
+        v, restore = flatten(g, "g")
+        return restore(jnp.asarray(self._bind(v).total, v.dtype) * corner(-v))
+
+    def _slack(self, x: PyTree, g: PyTree) -> Slack:
+        costs = flatten(g, "g")[0]
+        amount = inner(flatten(x)[0], costs - jnp.min(costs))
+        return Slack(jnp.ones_like(amount), amount)
