@@ -3,27 +3,89 @@
 from typing import Self
 
 import jax
+import jax.numpy as jnp
+import optax
 
-from fgjax.base.node import Node
-from fgjax.base.vectors import PyTree, Scalar
+from fgjax.base.checks import as_point, as_scalar, every
+from fgjax.base.node import Condition, Node, enforce
+from fgjax.base.vectors import PyTree, Scalar, inner, widened, working_dtype
 from fgjax.sets.base import Slack
 
 
 class Penalty(Node):
-    """A closed convex function ψ of a pytree, with a proximal map."""
+    """A closed convex function ψ of a pytree, with a proximal map.
+
+    The private methods are given floating arrays of at least float32.
+    """
 
     def value(self, x: PyTree) -> jax.Array:
         """ψ(x), a scalar of at least float32."""
-        raise NotImplementedError
+        return self._value(widened(as_point(x)))
 
     def prox(self, x: PyTree, step: Scalar) -> PyTree:
         """The minimiser of step·ψ(u) + ½‖u − x‖², with the structure and dtypes of `x`."""
+        x = as_point(x)
+        return like(self._prox(widened(x), as_step(step, x)), x)
+
+    def _value(self, x: PyTree) -> jax.Array:
+        raise NotImplementedError
+
+    def _prox(self, x: PyTree, step: jax.Array) -> PyTree:
         raise NotImplementedError
 
     def _bind(self, x: PyTree) -> Self:
         """Check that the penalty fits variables like `x`, and trace any function that it holds."""
         return self
 
+    def _certifies(self, x: PyTree) -> bool:
+        """False if it is known before the run that `_slack` has scale 0 near an optimum."""
+        return False
+
     def _slack(self, x: PyTree, g: PyTree) -> Slack:
         """The penalty's part of the certificate. It must never be too small."""
+        zero = jnp.zeros((), working_dtype(x))
+        return Slack(zero, zero + jnp.inf)
+
+
+class Norm(Penalty):
+    """A norm or seminorm, its weight included: ⟨g, ·⟩ + ψ has minimum 0 or none."""
+
+    def _dual_scale(self, g: PyTree) -> jax.Array:
+        """The largest number in [0, 1] that takes `g` into the dual ball."""
         raise NotImplementedError
+
+    def _excess(self, x: PyTree, g: PyTree) -> jax.Array:
+        """⟨g, x⟩ + ψ(x) for a `g` in the dual ball."""
+        return jnp.maximum(self._value(x) + inner(g, x), 0)
+
+    def _slack(self, x: PyTree, g: PyTree) -> Slack:
+        scale = self._dual_scale(g)
+        return Slack(scale, self._excess(x, optax.tree.scale(scale, g)))
+
+
+def like(tree: PyTree, x: PyTree) -> PyTree:
+    """`tree` in the dtypes of `x`."""
+    return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), tree, x)
+
+
+def as_step(step: Scalar, x: PyTree) -> jax.Array:
+    """A checked step in the working dtype of `x`, kept finite so that step·0 is 0."""
+    step, dtype = as_scalar(step, "step"), working_dtype(x)
+    holds = every(lambda step: step >= 0, step)
+    enforce("prox", iter([Condition(holds, "`step` must be at least 0.", step)]))
+    most = float(jnp.finfo(dtype).max)
+    if isinstance(step, float):
+        return jnp.asarray(min(step, most), dtype)
+    return jnp.minimum(jnp.asarray(step, dtype), most)
+
+
+def share_within(size: jax.Array, limit: jax.Array) -> jax.Array:
+    """The largest s in [0, 1] with s·size ≤ limit, entry by entry."""
+    fits = size <= limit
+    return jnp.where(fits, 1, limit / jnp.where(fits, 1, size))
+
+
+def least_share(shares: PyTree) -> jax.Array:
+    """The smallest entry, or 1 if that is less."""
+    lows = [jnp.min(share, initial=1) for share in jax.tree.leaves(shares)]
+    return jnp.min(jnp.array([1, *lows], working_dtype(shares)))

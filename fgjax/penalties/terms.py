@@ -1,0 +1,239 @@
+"""The function h = ψ + the indicator of K, in each form whose joint step is exact."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from fgjax.base.checks import as_point, matching
+from fgjax.base.node import Node, static
+from fgjax.base.vectors import (
+    PyTree,
+    Scalar,
+    inner,
+    largest,
+    ratio,
+    ravel,
+    select,
+    widened,
+    working_dtype,
+)
+from fgjax.penalties.base import Norm, as_step, like
+from fgjax.penalties.elastic import L1, Elastic
+from fgjax.penalties.entrywise import FREE, Bounds
+from fgjax.penalties.weights import may_be_positive
+from fgjax.sets import NonNegative
+from fgjax.sets.base import Slack
+from fgjax.sets.flat import slack_where
+
+
+class Term(Node):
+    """A penalty and a constraint as one function h; either may be None. Made by `join`.
+
+    `certifies` is False if it is known before the run that `slack` has scale 0 near an optimum.
+    The private methods are given floating arrays of at least float32.
+    """
+
+    constraint: Any
+    penalty: Any
+    has_prox: bool = static(default=True)
+    has_response: bool = static(default=False)
+    certifies: bool = static(default=False)
+
+    def value(self, x: PyTree) -> jax.Array:
+        """ψ(x), or 0 without a penalty. The indicator is not evaluated."""
+        return jnp.zeros((), working_dtype(x)) if self.penalty is None else self.penalty.value(x)
+
+    def prox(self, x: PyTree, step: Scalar) -> PyTree:
+        """The minimiser of step·h(u) + ½‖u − x‖². At step 0, the nearest point where h < ∞."""
+        x = as_point(x)
+        return like(self._prox(widened(x), as_step(step, x)), x)
+
+    def respond(self, g: PyTree) -> PyTree:
+        """A minimiser of ⟨g, ·⟩ + h, if `has_response`."""
+        if not self.has_response:
+            raise ValueError(
+                "A best response needs a bounded constraint or a strongly convex penalty, in "
+                "closed form. Use a method that takes prox steps, such as the default."
+            )
+        g = as_point(g, "g")
+        return like(self._respond(widened(g)), g)
+
+    def slack(self, x: PyTree, g: PyTree) -> Slack:
+        """How far a feasible `x` is from minimising ⟨scale·g, ·⟩ + h; never too small."""
+        return self._slack(widened(as_point(x)), widened(as_point(g, "g")))
+
+    def _settled(self, x: PyTree) -> Self:
+        """A copy with the static facts filled in, while the parameters may still be concrete."""
+        raise NotImplementedError
+
+    def _prox(self, x: PyTree, step: jax.Array) -> PyTree:
+        raise NotImplementedError
+
+    def _respond(self, g: PyTree) -> PyTree:
+        raise NotImplementedError
+
+    def _slack(self, x: PyTree, g: PyTree) -> Slack:
+        raise NotImplementedError
+
+
+class Zero(Term):
+    """Neither a constraint nor a penalty."""
+
+    def _settled(self, x: PyTree) -> Self:
+        return self
+
+    def _prox(self, x: PyTree, step: jax.Array) -> PyTree:
+        return x
+
+    def _slack(self, x: PyTree, g: PyTree) -> Slack:
+        return slack_where(largest(g) == 0, self.value(x))
+
+
+class SetAlone(Term):
+    """A constraint with no penalty."""
+
+    def _settled(self, x: PyTree) -> Self:
+        bounded = not self.constraint._is_unbounded()
+        has_prox = hasattr(self.constraint, "project")
+        return self._replace(has_prox=has_prox, has_response=bounded, certifies=bounded)
+
+    def _prox(self, x: PyTree, step: jax.Array) -> PyTree:
+        return self.constraint.project(x)
+
+    def _respond(self, g: PyTree) -> PyTree:
+        return self.constraint.lmo(g)
+
+    def _slack(self, x: PyTree, g: PyTree) -> Slack:
+        return self.constraint._slack(x, g)
+
+
+class PenaltyAlone(Term):
+    """A penalty with no constraint."""
+
+    def _settled(self, x: PyTree) -> Self:
+        return self._replace(certifies=self.penalty._certifies(x))
+
+    def _prox(self, x: PyTree, step: jax.Array) -> PyTree:
+        return self.penalty.prox(x, step)
+
+    def _slack(self, x: PyTree, g: PyTree) -> Slack:
+        return self.penalty._slack(x, g)
+
+
+class BetweenBounds(Term):
+    """An entrywise penalty, free or in a box. In one dimension, clipping a minimiser is exact."""
+
+    def _bounds(self) -> Bounds:
+        if self.constraint is None:
+            return FREE
+        if isinstance(self.constraint, NonNegative):
+            return 0.0, np.inf
+        return self.constraint.lower, self.constraint.upper
+
+    def _settled(self, x: PyTree) -> Self:
+        return self._replace(
+            has_response=self.penalty._has_response(x, self._bounds()),
+            certifies=self.penalty._certifies(x, self._bounds()),
+        )
+
+    def _prox(self, x: PyTree, step: jax.Array) -> PyTree:
+        moved = self.penalty._prox(x, step)
+        return moved if self.constraint is None else self.constraint.project(moved)
+
+    def _respond(self, g: PyTree) -> PyTree:
+        return self.penalty._respond(g, self._bounds())
+
+    def _slack(self, x: PyTree, g: PyTree) -> Slack:
+        return self.penalty._slack(x, g, self._bounds())
+
+
+class ProxThenProject(Term):
+    """A norm plus l2/2·‖x‖², on a set whose projection keeps the norm's subgradients.
+
+    Of a linear term g the norm absorbs what lies in its dual ball. The rest is left to the set
+    and the square, where the minimiser is a projection.
+    """
+
+    def _parts(self) -> tuple[Norm, Scalar]:
+        """The norm and l2."""
+        if not isinstance(self.penalty, Elastic):
+            return self.penalty, 0.0
+        l1, l2 = self.penalty._weights()
+        return L1(0.0)._replace(weight=l1), l2
+
+    def _unabsorbed(self, g: PyTree) -> PyTree:
+        return self._parts()[0].prox(g, 1.0)
+
+    def _settled(self, x: PyTree) -> Self:
+        held = not self.constraint._is_unbounded() or may_be_positive(self._parts()[1])
+        return self._replace(has_response=held, certifies=held)
+
+    def _prox(self, x: PyTree, step: jax.Array) -> PyTree:
+        return self.constraint.project(self.penalty._prox(x, step))
+
+    def _target(self, rest: PyTree) -> tuple[jax.Array, PyTree]:
+        """l2, and where ⟨rest, ·⟩ + l2/2·‖·‖² is least without the set; 0 if l2 is."""
+        l2 = jnp.asarray(self._parts()[1], working_dtype(rest))
+        return l2, like(jax.tree.map(lambda leaf: ratio(-leaf, l2), rest), rest)
+
+    def _respond(self, g: PyTree) -> PyTree:
+        rest = self._unabsorbed(g)
+        l2, target = self._target(rest)
+        if not hasattr(self.constraint, "lmo"):
+            return self.constraint.project(target)
+        return jax.lax.cond(
+            (l2 > 0) | (largest(rest) == 0),
+            lambda: self.constraint.project(target),
+            lambda: self.constraint.lmo(rest),
+        )
+
+    def _slack(self, x: PyTree, g: PyTree) -> Slack:
+        rest = self._unabsorbed(g)
+        l2, target = self._target(rest)
+        best = self.constraint.project(target)
+        move = optax.tree.sub(x, best)
+        normal = select(l2 > 0, optax.tree.scale(l2, optax.tree.sub(best, target)), rest)
+        # The set's own slack holds even if its projection is inexact, so it comes first.
+        scale, linear = self.constraint._slack(x, like(normal, x))
+        linear = jnp.where(scale == 1, linear, jnp.maximum(inner(normal, move), 0))
+        absorbed = self._parts()[0]._excess(x, optax.tree.sub(g, rest))
+        amount = absorbed + linear + inner(optax.tree.scale(l2, move), move) / 2
+        bounded = (scale == 1) | (l2 > 0)
+        return Slack(bounded.astype(amount.dtype), jnp.where(bounded, amount, self.value(x)))
+
+
+class OnSimplex(ProxThenProject):
+    """An elastic net on non-negative entries with a fixed sum, where the l1 norm is linear."""
+
+    def _parts(self) -> tuple[Norm, Scalar]:
+        return L1(0.0), super()._parts()[1]
+
+    def _tilt(self, x: PyTree) -> PyTree:
+        """The l1 weights less the smallest, which only adds a constant and could swamp `x`."""
+        weights, restore = ravel(matching(self.penalty._weights()[0], x, "weight"))
+        return restore(weights - jax.lax.stop_gradient(jnp.min(weights)))
+
+    def _prox(self, x: PyTree, step: jax.Array) -> PyTree:
+        shrink = 1 + step * jnp.asarray(self._parts()[1], step.dtype)
+        moved = jax.tree.map(lambda x, tilt: x / shrink - step / shrink * tilt, x, self._tilt(x))
+        return self.constraint.project(moved)
+
+    def _respond(self, g: PyTree) -> PyTree:
+        return super()._respond(optax.tree.add(g, self._tilt(g)))
+
+    def _slack(self, x: PyTree, g: PyTree) -> Slack:
+        return super()._slack(x, optax.tree.add(g, self._tilt(g)))
+
+
+class ProjectThenProx(PenaltyAlone):
+    """A norm on a cone that its prox never leaves, and whose polar part only adds to the norm."""
+
+    def _prox(self, x: PyTree, step: jax.Array) -> PyTree:
+        return self.penalty._prox(self.constraint.project(x), step)
+
+    def _slack(self, x: PyTree, g: PyTree) -> Slack:
+        scale = self.penalty._dual_scale(self.constraint.project(optax.tree.scale(-1, g)))
+        return Slack(scale, self.penalty._excess(x, optax.tree.scale(scale, g)))
