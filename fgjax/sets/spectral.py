@@ -1,0 +1,73 @@
+"""Functions of a matrix that act on its singular values or eigenvalues alone.
+
+`function(values, *params)` must be a prox, a projection or another gradient of a function that
+ignores the order of the values (and for singular values their signs), and must take everything
+traced through `params`. First and second derivatives are then exact at equal and zero values too,
+where those of `jnp.linalg.svd` and `eigh` are not finite. Third derivatives are NaN there.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from fgjax.base.checks import as_point
+from fgjax.base.vectors import PyTree, widened
+from fgjax.sets.frames import decompose, follow, scaled
+from fgjax.sets.spectral_derivatives import SpectrumMap, mapped
+
+Restore = Callable[[jax.Array], PyTree]
+
+
+def as_matrix(x: PyTree, owner: str, square: bool = False) -> tuple[jax.Array, Restore]:
+    """The one matrix in a pytree, as at least float32, and the map back to that pytree."""
+    leaves, structure = jax.tree.flatten(as_point(x))
+    shapes = [leaf.shape for leaf in leaves]
+    if len(shapes) != 1 or len(shapes[0]) != 2:
+        raise ValueError(
+            f"{owner}: the variable must be exactly one 2-D array. Found the shapes {shapes}. "
+            "Reshape it, or use `fg.sets.Product` to give each leaf a set of its own."
+        )
+    if square and shapes[0][0] != shapes[0][1]:
+        raise ValueError(
+            f"{owner}: the variable must be a square matrix. Found the shape {shapes[0]}. "
+            "Pass an n×n array."
+        )
+    dtype = leaves[0].dtype
+    return widened(leaves[0]), lambda matrix: structure.unflatten([matrix.astype(dtype)])
+
+
+def _map(function: SpectrumMap, matrix: jax.Array, params: Any, symmetric: bool) -> jax.Array:
+    if matrix.size == 0:
+        return matrix
+    params = jax.tree.map(lambda value: jnp.asarray(value, matrix.dtype), params)
+    return mapped(function, matrix, decompose(matrix, symmetric), params)
+
+
+def map_singular_values(function: SpectrumMap, matrix: jax.Array, *params: Any) -> jax.Array:
+    """U·diag(function(σ, *params))·Vᵀ, by one thin SVD."""
+    if matrix.shape[0] < matrix.shape[1]:
+        return map_singular_values(function, matrix.T, *params).T
+    return _map(function, matrix, params, symmetric=False)
+
+
+def map_eigenvalues(function: SpectrumMap, matrix: jax.Array, *params: Any) -> jax.Array:
+    """Q·diag(function(λ, *params))·Qᵀ for the matrix's symmetric part, by one `eigh`."""
+    return _map(function, matrix, params, symmetric=True)
+
+
+@jax.custom_jvp
+def singular_values(matrix: jax.Array) -> jax.Array:
+    """The singular values, largest first, with finite derivatives everywhere."""
+    matrix, unit = scaled(matrix)
+    return unit * jnp.linalg.svd(matrix, compute_uv=False)
+
+
+@singular_values.defjvp
+def _singular_values_jvp(primals: Any, tangents: Any) -> Any:
+    def values(matrix: jax.Array) -> jax.Array:
+        tall = matrix.T if matrix.shape[0] < matrix.shape[1] else matrix
+        return follow(tall, decompose(tall, symmetric=False))[0].values
+
+    return jax.jvp(values, primals, tangents)
