@@ -1,0 +1,26 @@
+"""Convex optimization in JAX, by no-regret dynamics in the Fenchel game."""
+
+from fgjax import methods, mirrors, objectives, penalties, players, sets, weights
+from fgjax.game.method import Method
+from fgjax.solve.batch import batch
+from fgjax.solve.minimize import minimize
+from fgjax.solve.play import Run, play
+from fgjax.solve.solution import ConvergenceWarning, Solution, Status
+
+__all__ = [
+    "ConvergenceWarning",
+    "Method",
+    "Run",
+    "Solution",
+    "Status",
+    "batch",
+    "methods",
+    "minimize",
+    "mirrors",
+    "objectives",
+    "penalties",
+    "play",
+    "players",
+    "sets",
+    "weights",
+]

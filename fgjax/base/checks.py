@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
 from fgjax.base.node import Condition
 from fgjax.base.vectors import PyTree
@@ -54,6 +55,25 @@ def as_point(tree: PyTree, name: str = "x") -> PyTree:
     return jax.tree.map(
         lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), as_floats(tree, name)
     )
+
+
+def like(tree: PyTree, x: PyTree, name: str) -> PyTree:
+    """A point that must have the structure and shapes of `x`, in its dtypes."""
+    tree = as_point(tree, name)
+    found, wanted = (jax.tree.map(jnp.shape, each) for each in (tree, x))
+    if found != wanted:
+        raise ValueError(f"`{name}` must have the shapes of `x0`, {wanted}. Found {found}.")
+    return optax.tree.cast_like(tree, x)
+
+
+def as_data(tree: PyTree) -> PyTree:
+    """Array-likes, such as pandas objects, as arrays of their own dtype; the rest as it is."""
+
+    def convert(leaf: Any) -> Any:
+        foreign = hasattr(leaf, "__array__") and not isinstance(leaf, jax.Array)
+        return np.asarray(leaf) if foreign else leaf
+
+    return jax.tree.map(convert, tree)
 
 
 def as_count(value: Any, name: str, least: int = 0) -> int:

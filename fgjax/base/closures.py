@@ -111,7 +111,7 @@ def _global_names(code: types.CodeType) -> Iterator[str]:
 
 def _reachable(value: Any, depth: int = _DEPTH) -> Iterator[Any]:
     """The values that a function reads besides its arguments."""
-    for leaf in jax.tree.leaves(value):
+    for leaf in jax.tree.leaves(value, is_leaf=lambda part: isinstance(part, functools.partial)):
         inside: list[Any]
         if isinstance(leaf, types.FunctionType):
             if (leaf.__module__ or "").partition(".")[0] in ("jax", "fgjax", "numpy"):
@@ -138,7 +138,8 @@ def _reachable(value: Any, depth: int = _DEPTH) -> Iterator[Any]:
             yield from _reachable(inside, depth - 1)
 
 
-def _is_array(leaf: Any) -> bool:
+def is_array(leaf: Any) -> bool:
+    """Whether `trace` takes this leaf as an input of the program."""
     return isinstance(leaf, jax.Array | np.ndarray | np.generic | jax.ShapeDtypeStruct) or (
         isinstance(leaf, int | float | complex) and not isinstance(leaf, bool)
     )
@@ -146,10 +147,10 @@ def _is_array(leaf: Any) -> bool:
 
 def arrays_of(tree: Any) -> list[Any]:
     """The leaves that `trace` takes as inputs of the program."""
-    return [leaf for leaf in jax.tree.leaves(tree) if _is_array(leaf)]
+    return [leaf for leaf in jax.tree.leaves(tree) if is_array(leaf)]
 
 
-def trace(function: Callable[..., Any], *args: Any) -> Closure:
+def trace(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Closure:
     """`function` as a `Closure` over the arrays and numbers in `args`; other leaves are fixed.
 
     A function is traced again only when the argument types, or a value that it reads from an
@@ -157,10 +158,10 @@ def trace(function: Callable[..., Any], *args: Any) -> Closure:
     """
     if isinstance(function, Closure):
         return function
-    leaves, structure = jax.tree.flatten(args)
+    leaves, structure = jax.tree.flatten((args, kwargs))
     kinds = tuple(
         (leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf))
-        if _is_array(leaf)
+        if is_array(leaf)
         else _key(leaf)
         for leaf in leaves
     )
@@ -175,9 +176,10 @@ def trace(function: Callable[..., Any], *args: Any) -> Closure:
 
     def of_arrays(*arrays: Any) -> Any:
         supply = iter(arrays)
-        return function(*structure.unflatten(next(supply) if _is_array(x) else x for x in leaves))
+        args, kwargs = structure.unflatten(next(supply) if is_array(x) else x for x in leaves)
+        return function(*args, **kwargs)
 
-    closed, outputs = jax.make_jaxpr(of_arrays, return_shape=True)(*arrays_of(args))
+    closed, outputs = jax.make_jaxpr(of_arrays, return_shape=True)(*arrays_of(leaves))
     closure = Closure(Program(closed.jaxpr, outputs), list(closed.consts))
     read = list(_reachable(function))
     if not is_traced((closure, read)):

@@ -64,9 +64,18 @@ def mix(a: PyTree, b: PyTree, share: Scalar) -> PyTree:
     """(1 − share)·a + share·b, in the dtypes of `a`; exactly `a` at 0 and exactly `b` at 1."""
 
     def blend(old: jax.Array, new: jax.Array) -> jax.Array:
-        return jnp.where(share == 1, new + (share - 1) * (new - old), old + share * (new - old))
+        old = jnp.where(share == 1, new, old)
+        return old + share * (new - old)
 
     return jax.tree.map(lambda old, new: blend(old, new).astype(old.dtype), a, b)
+
+
+def cast(tree: PyTree, dtype: Any) -> PyTree:
+    """The floating leaves as arrays of `dtype`; the others as they are."""
+    return jax.tree.map(
+        lambda x: jnp.asarray(x, dtype) if jnp.issubdtype(jnp.result_type(x), jnp.floating) else x,
+        tree,
+    )
 
 
 def select(condition: Scalar, if_true: PyTree, if_false: PyTree) -> PyTree:

@@ -1,0 +1,145 @@
+"""Upper bounds on F(x) − min F, from linear functions that lie below a convex f."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from fgjax.base.vectors import PyTree, Scalar, inner, mix, norm, ratio
+from fgjax.game.oracles import Reply
+from fgjax.game.round import Played
+from fgjax.game.seats import PointSeat
+from fgjax.objectives.base import point_of
+from fgjax.problem import Problem
+
+
+def can_certify(problem: Problem) -> bool:
+    """Whether anything that is known before the run can give a finite gap."""
+    known = (problem.lower_bound, problem.objective._lower_bound, problem.strong_convexity)
+    return (
+        any(fact is not None for fact in known)
+        or _always_bounded(problem)
+        or problem.objective._has_hessian_gap
+    )
+
+
+def _always_bounded(problem: Problem) -> bool:
+    """Whether every linear function has a finite minimum with the set and the penalty."""
+    term = problem.term
+    return term.has_response or not (term.constraint is None or term.constraint._is_unbounded())
+
+
+def _above_bound(problem: Problem, value: jax.Array) -> Scalar:
+    """f less its best known lower bound."""
+    bounds = [b for b in (problem.lower_bound, problem.objective._lower_bound) if b is not None]
+    return value - jnp.max(jnp.array(bounds, value.dtype)) if bounds else jnp.inf
+
+
+def _portion(share: jax.Array, amount: Scalar) -> jax.Array:
+    """share·amount, which is 0 at share 0 even for an infinite amount."""
+    finite = jnp.isfinite(amount)
+    return jnp.where(finite | (share == 0), share * jnp.where(finite, amount, 0), jnp.inf)
+
+
+def gap_at(
+    problem: Problem, x: PyTree, value: jax.Array, gradient: PyTree, subgradient: PyTree = None
+) -> jax.Array:
+    """The gap from f's tangent at `x`. A `subgradient` of F there lets f's curvature count."""
+    objective, term, convexity = problem.objective, problem.term, problem.strong_convexity
+    # Where the gradient is outside the dual domain, it is mixed with 0, whose conjugate is known.
+    scale, amount = term.slack(x, gradient)
+    above = _above_bound(problem, value)
+    shrinkage = jnp.minimum(_portion(1 - scale, above), objective._shrinkage(value, scale))
+    gap = amount + shrinkage
+    if term.penalty is None:
+        gap = jnp.fmin(gap, above)
+        if term.constraint is None:
+            subgradient = gradient
+    if subgradient is not None:
+        if convexity is not None:
+            size = norm(subgradient)
+            gap = jnp.fmin(gap, size * ratio(size, 2 * convexity, jnp.inf))
+        bounded_below = problem.lower_bound is not None or objective._lower_bound is not None
+        suffices = _always_bounded(problem) or (term.certifies and bounded_below)
+        if objective._has_hessian_gap and not suffices:
+            objective, x, subgradient = jax.lax.stop_gradient((objective, x, subgradient))
+            gap = jnp.fmin(gap, objective._hessian_gap(x, subgradient))
+    elif convexity is not None and term.has_prox:
+        gap = jnp.fmin(gap, _model_gap(problem, x, gradient))
+    rounding = 16 * jnp.finfo(value.dtype).eps * (abs(value) + abs(inner(gradient, x)))
+    return believable(gap, jnp.isfinite(value) & ~(above < -rounding))
+
+
+def _model_gap(problem: Problem, x: PyTree, gradient: PyTree) -> jax.Array:
+    """The decrease of the quadratic below f that strong convexity gives."""
+    term, convexity = problem.term, problem.strong_convexity
+    best = term.prox(optax.tree.add_scale(x, -1 / convexity, gradient), 1 / convexity)
+    step = optax.tree.sub(x, best)
+    slope = optax.tree.add_scale(gradient, -convexity / 2, step)
+    return inner(slope, step) + (term.value(x) - term.value(best))
+
+
+def believable(gap: jax.Array, consistent: Scalar) -> jax.Array:
+    """The gap, at least 0; inf if it is NaN or the assumptions behind it have been refuted."""
+    return jnp.where(consistent & ~jnp.isnan(gap), jnp.maximum(gap, 0), jnp.inf)
+
+
+class Ledger(NamedTuple):
+    """Weighted means over the rounds: of y_t, of f*(y_t), of ⟨x_t, y_t⟩ and of h(x_t)."""
+
+    y: PyTree
+    conjugate: jax.Array
+    payoff: jax.Array
+    penalty: jax.Array
+
+    @staticmethod
+    def of_round(seat: PointSeat, query: PyTree, reply: Reply, played: Played) -> "Ledger":
+        """One round's entries."""
+        conjugate, query = reply.conjugate, point_of(query)
+        if seat.strong_convexity is not None:
+            moved = inner(optax.tree.sub(reply.gradient, played.y), query)
+            conjugate = conjugate - moved + seat.split_value(query)
+        return Ledger(played.y, conjugate, inner(played.x, played.y), seat.value(played.x))
+
+    def including(self, entries: "Ledger", share: Scalar) -> "Ledger":
+        """The means after one more round."""
+        return mix(self, entries, share)
+
+    def _offset(self, seat: PointSeat, x: PyTree, value: jax.Array) -> jax.Array:
+        """How far the mean tangent lies below f at `x`."""
+        return (value - seat.split_value(x) + self.conjugate) - inner(self.y, x)
+
+    def _slack(self, seat: PointSeat, x: PyTree) -> tuple[Scalar, jax.Array]:
+        if seat.strong_convexity is None:
+            return seat.term.slack(x, self.y)
+        best = seat.mirror.point(seat.respond(self.y))
+        return 1.0, inner(self.y, optax.tree.sub(x, best)) + (seat.value(x) - seat.value(best))
+
+    def tightened(
+        self, gap: jax.Array, problem: Problem, seat: PointSeat, x: PyTree, value: jax.Array,
+        rounds: jax.Array,
+    ) -> jax.Array:  # fmt: skip
+        """The smaller of `gap` and the game's own: the gap from the mean of all tangents."""
+        scale, amount = self._slack(seat, x)
+        offset = self._offset(seat, x, value)
+        # A running mean can gather one rounding a round.
+        size = abs(value) + abs(self.conjugate) + inner(*jax.tree.map(jnp.abs, (self.y, x)))
+        rounding = jnp.finfo(value.dtype).eps * (4 + rounds.astype(value.dtype) / 4) * size
+        shrinkage = _portion(1 - jnp.asarray(scale), _above_bound(problem, value))
+        mean_gap = scale * (offset + rounding) + shrinkage + amount
+        convex = ~(offset < -(jnp.finfo(value.dtype).eps ** 0.5) * size - rounding)
+        return believable(jnp.fmin(gap, jnp.where(mean_gap < 0, jnp.inf, mean_gap)), convex)
+
+    def regret_x(self, seat: PointSeat, average: PyTree, comparator: PyTree) -> jax.Array:
+        """The x-player's average regret against `comparator`, or the best fixed move if None."""
+        point = average if comparator is None else comparator
+        regret = (self.payoff - inner(self.y, point)) + (self.penalty - seat.value(point))
+        if comparator is not None:
+            return regret
+        scale, amount = self._slack(seat, average)
+        return jnp.where(scale == 1, regret + amount, jnp.inf)
+
+    def regret_y(self, seat: PointSeat, average: PyTree, value: jax.Array) -> jax.Array:
+        """The y-player's average regret against its best fixed move, the gradient at `average`."""
+        return (value - seat.split_value(average) + self.conjugate) - self.payoff

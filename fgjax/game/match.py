@@ -1,0 +1,67 @@
+"""A game played against an objective: ask, evaluate, tell, and keep the ledger."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from fgjax.base.vectors import PyTree, Scalar, cast, norm, ratio, select, working_dtype
+from fgjax.game.certificate import Ledger
+from fgjax.game.method import Method
+from fgjax.game.oracles import oracle_for, tangent
+from fgjax.game.round import Game, GameState, Played
+from fgjax.problem import Problem
+
+
+class MatchState(NamedTuple):
+    """What a driver carries."""
+
+    game: GameState
+    oracle: Any
+    ledger: Ledger | None
+
+
+class Match:
+    """What `play` and `minimize` both repeat."""
+
+    def __init__(self, problem: Problem, method: Method, x: PyTree, keeps_ledger: bool) -> None:
+        dtype = working_dtype(x)
+        self.problem, self.keeps_ledger = problem.prepared(dtype), keeps_ledger
+        self.game = Game(cast(method, dtype), self.problem.term, self.problem.objective)
+        self.oracle = oracle_for(method, self.problem.objective, x)
+
+    def evaluate(self, x: PyTree) -> tuple[jax.Array, PyTree]:
+        """f's value and gradient, from scratch."""
+        objective = self.problem.objective
+        return objective._evaluate(objective._locate(x))
+
+    def guess_curvature(self, x: PyTree, gradient: PyTree) -> jax.Array:
+        """A curvature at which the first step is about as long as `x`. It scales with F."""
+        size = norm(x)
+        size = jnp.where(size > 0, size, 1)
+        guess = ratio(norm(gradient) + abs(self.problem.term.value(x)) / size, size)
+        limits = jnp.finfo(guess.dtype)
+        return jnp.where(guess > 0, jnp.clip(guess, 1e3 * limits.tiny, 1e-3 / limits.tiny), 1)
+
+    def init(
+        self, start: PyTree, value: jax.Array, gradient: PyTree, curvature: Scalar
+    ) -> MatchState:
+        """The state before round 1, from f's value and gradient at a feasible start."""
+        game = self.game.init(start, gradient, curvature)
+        reply, played = tangent(start, value, gradient), Played(start, gradient, 1.0)
+        ledger = Ledger.of_round(self.game.seat(game), start, reply, played)
+        return MatchState(game, self.oracle.init(start), ledger if self.keeps_ledger else None)
+
+    def round(self, state: MatchState) -> MatchState:
+        """One round."""
+        question = self.game.ask(state.game)
+        oracle, reply = self.oracle.answer(state.oracle, state.game.rounds, question.query)
+        game, played = self.game.tell(state.game, question, reply.gradient)
+        if state.ledger is None:
+            return MatchState(game, oracle, None)
+        entries = Ledger.of_round(self.game.seat(game), question.query, reply, played)
+        if self.game.method.weights.searches:
+            entries = select(played.share > 0, entries, state.ledger)
+        entries = optax.tree.cast_like(entries, state.ledger)
+        return MatchState(game, oracle, state.ledger.including(entries, played.share))

@@ -1,0 +1,222 @@
+"""The one round that every method plays, in two pure halves: `ask` and `tell`."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from fgjax.base.node import Node
+from fgjax.base.vectors import PyTree, Scalar, cast, inner, mix, select, working_dtype
+from fgjax.game.method import Method
+from fgjax.game.seats import GradientSeat, PointSeat, negative
+from fgjax.objectives.base import Located, Objective, point_of
+from fgjax.penalties.joint import Term
+from fgjax.players import View, mirror_of, reads_of
+from fgjax.weights import Outcome, Weight, WeightRule
+
+
+class Move(NamedTuple):
+    """An x-move: as its mirror holds it, and its linear image if the objective keeps one."""
+
+    held: PyTree
+    image: PyTree
+
+
+class GameState(NamedTuple):
+    """Everything carried between rounds. A part that nobody reads is None.
+
+    `average`, `start` and `last_query` are *located*: a point with its linear image, or just the
+    point where the objective keeps none. Averaging located points averages their images.
+    """
+
+    rounds: jax.Array
+    weight: Weight
+    rule: Any
+    average: PyTree
+    start: PyTree
+    last_move: Move | None
+    last_query: PyTree
+    last_gradient: PyTree
+    mean_gradient: PyTree
+    x_state: Any
+    y_state: Any
+
+
+class Question(NamedTuple):
+    """The first half of a round: where the gradient is wanted, and what led there."""
+
+    query: PyTree
+    weight: Weight
+    move: Move | None  # if the x-player has moved already
+
+
+class Played(NamedTuple):
+    """A finished round: x_t, y_t and the share that they were given."""
+
+    x: PyTree
+    y: PyTree
+    share: Scalar
+
+
+class Game(Node):
+    """A method seated at a problem. Without an objective it plays on gradients alone."""
+
+    method: Method
+    term: Term
+    objective: Objective | None = None
+
+    def init(self, start: PyTree, gradient: PyTree, curvature: Scalar = 1.0) -> GameState:
+        """The state before round 1, from a feasible start and the gradient there."""
+        method, one = self.method, jnp.ones((), working_dtype(start))
+        x_reads, y_reads = reads_of(method.x_player), reads_of(method.y_player)
+        held = mirror_of(method.x_player).hold(start)
+        move = Move(held, self._image(start))
+        located = self._with_image(start, move.image)
+        adapts = type(method.weights).settle is not WeightRule.settle
+        keeps_start = "start" in x_reads + y_reads or method.strong_convexity is not None
+        keeps_move = "last_move" in x_reads or "last_loss" in y_reads or adapts
+        return GameState(
+            rounds=jnp.zeros((), jnp.int32),
+            weight=Weight(one, one),
+            rule=method.weights.init(one * curvature),
+            average=located,
+            start=located if keeps_start else None,
+            last_move=move if keeps_move else None,
+            last_query=located if "last_move" in y_reads else None,
+            last_gradient=gradient if "last_loss" in x_reads else None,
+            mean_gradient=gradient if "mean_loss" in x_reads else None,
+            x_state=method.x_player.init(held),
+            y_state=method.y_player.init(located),
+        )
+
+    def ask(self, state: GameState) -> Question:
+        """Let the y-player move, after the x-player unless that one is prescient."""
+        method, dtype = self.method, state.weight.share.dtype
+        proposed = method.weights.propose(state.rounds.astype(dtype) + 1, state.weight, state.rule)
+        weight = cast(proposed, dtype)
+        move = None if method.x_player.prescient else self._x_move(state, weight, None)
+        seen = self._located(move) if move is not None and method.y_player.prescient else None
+        view = self._y_view(state, weight, seen)
+        return Question(method.y_player.move(GradientSeat(), view, state.y_state), weight, move)
+
+    def tell(
+        self, state: GameState, question: Question, gradient: PyTree
+    ) -> tuple[GameState, Played]:
+        """Finish the round, given f's gradient at the query."""
+        method, seat, (query, weight, move) = self.method, self.seat(state), question
+        y = gradient
+        if method.strong_convexity is not None:
+            y = optax.tree.sub(gradient, jax.grad(seat.split_value)(point_of(query)))
+        if move is None:
+            move = self._x_move(state, weight, y)
+        outcome = self._outcome(state, query, gradient, move)
+        weight, rule, restart = method.weights.settle(weight, state.rule, outcome)
+        weight = cast(weight, state.weight.share.dtype)
+        x = self._located(move)
+        memory = state._replace(
+            last_move=state.last_move and move,
+            last_query=None if state.last_query is None else query,
+            last_gradient=None if state.last_gradient is None else y,
+            mean_gradient=None
+            if state.mean_gradient is None
+            else mix(state.mean_gradient, y, weight.share),
+            x_state=method.x_player.update(seat, self._x_view(state, weight, y), state.x_state),
+            y_state=method.y_player.update(
+                GradientSeat(), self._y_view(state, weight, x), state.y_state
+            ),
+            average=mix(state.average, x, weight.share),
+        )
+        if method.weights.searches:
+            memory = select(weight.share > 0, memory, state)
+            memory = self.restarted(memory, restart)
+        state = memory._replace(rounds=state.rounds + 1, weight=weight, rule=rule)
+        return state, Played(point_of(x), y, weight.share)
+
+    def restarted(self, state: GameState, restart: Scalar) -> GameState:
+        """The state with the x-player moved to the average, where `restart` is true."""
+        point, image = point_of(state.average), getattr(state.average, "image", None)
+        image = image if self._keeps_images else None
+        at_average = Move(mirror_of(self.method.x_player).hold(point), image)
+        return state._replace(last_move=select(restart, at_average, state.last_move))
+
+    def refreshed(self, state: GameState) -> GameState:
+        """The state with the average's image computed anew, free of accumulated rounding."""
+        point = point_of(state.average)
+        return state._replace(average=self._with_image(point, self._image(point)))
+
+    def seat(self, state: GameState) -> PointSeat:
+        """The x seat."""
+        mirror, split = mirror_of(self.method.x_player), self.method.strong_convexity
+        anchor = None if split is None else mirror.hold(point_of(state.start))
+        return PointSeat(self.term, mirror, split, anchor)
+
+    @property
+    def _keeps_images(self) -> bool:
+        return self.objective is not None and self.objective._keeps_images
+
+    def _image(self, point: PyTree) -> PyTree:
+        return self.objective._image(point) if self.objective and self._keeps_images else None
+
+    def _with_image(self, point: PyTree, image: PyTree) -> PyTree:
+        return Located(point, image) if self._keeps_images else point
+
+    def _located(self, move: Move) -> PyTree:
+        return self._with_image(mirror_of(self.method.x_player).point(move.held), move.image)
+
+    def _x_move(self, state: GameState, weight: Weight, y: PyTree) -> Move:
+        player, seat = self.method.x_player, self.seat(state)
+        held = player.move(seat, self._x_view(state, weight, y), state.x_state)
+        return Move(held, self._image(seat.mirror.point(held)))
+
+    def _x_view(self, state: GameState, weight: Weight, y: PyTree) -> View:
+        return View(
+            state.rounds + 1,
+            weight,
+            state.weight,
+            start=mirror_of(self.method.x_player).hold(point_of(_start(state))),
+            last_move=state.last_move and state.last_move.held,
+            last_loss=state.last_gradient,
+            mean_loss=state.mean_gradient,
+            loss=y,
+        )
+
+    def _y_view(self, state: GameState, weight: Weight, x: PyTree) -> View:
+        return View(
+            state.rounds + 1,
+            weight,
+            state.weight,
+            start=_start(state),
+            last_move=state.last_query,
+            last_loss=state.last_move and negative(self._located(state.last_move)),
+            mean_loss=negative(state.average),
+            loss=negative(x),
+        )
+
+    def _outcome(self, state: GameState, query: PyTree, gradient: PyTree, move: Move) -> Outcome:
+        x = self._located(move)
+        last = state.last_move and self._located(state.last_move)
+        point, average = point_of(x), point_of(state.average)
+
+        def gain() -> jax.Array:
+            linear = inner(gradient, optax.tree.sub(average, point))
+            return linear + (self.term.value(average) - self.term.value(point))
+
+        def curvature(share: Scalar, from_average: bool) -> tuple[jax.Array, jax.Array]:
+            assert self.objective is not None and state.last_move is not None
+            direction = optax.tree.sub(x, state.average if from_average else last)
+            # The mirror's own measure of the move: D(x, last) + D(last, x).
+            held = optax.tree.sub(move.held, average if from_average else state.last_move.held)
+            trial = (query, gradient, mix(state.average, x, share), direction, share)
+            objective, trial = jax.lax.stop_gradient((self.objective, trial))
+            return objective._curvature(*trial), inner(held, point_of(direction))
+
+        round = state.rounds + 1
+        return Outcome(
+            round, state.weight, point, point_of(last), average, gradient, gain, curvature
+        )
+
+
+def _start(state: GameState) -> PyTree:
+    """The start. A player that does not read it needs it in round 1 only, as the average."""
+    return state.average if state.start is None else state.start

@@ -1,0 +1,32 @@
+"""The tuned default."""
+
+from fgjax import players, weights
+from fgjax.game.method import Method
+from fgjax.mirrors import Mirror
+from fgjax.penalties.joint import Term
+
+
+class Auto(Method):
+    """The accelerated game, which gives way to Frank-Wolfe where there is no projection."""
+
+    def _suited_to(self, term: Term) -> Method:
+        if term.has_prox:
+            return self
+        return Method(players.best_response(), players.ftl(), weights.short_step_search())
+
+
+def auto(mirror: Mirror | None = None) -> Method:
+    """The default: Nesterov's game with weights that find the local smoothness, and restarts.
+
+    OMD+ plays optimistic FTL, with L_t·α_t² = A_t. It needs no constant, converges like 1/T² on
+    smooth problems, and in practice linearly on strongly convex ones. Where the set has only a
+    linear oracle it plays Frank-Wolfe with an adaptive step, which can be as slow as 1/T.
+
+    >>> fg.minimize(lambda x: jnp.cosh(x - 2), 0.0, method=fg.methods.auto()).x.round(3)
+    Array(2., dtype=float32)
+    """
+    return Auto(
+        x_player=players.omd_plus(1.0, mirror),
+        y_player=players.optimistic_ftl(),
+        weights=weights.smoothness_search(),
+    )

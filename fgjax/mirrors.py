@@ -1,0 +1,217 @@
+"""Mirror maps φ, which set the geometry of a player's step through the divergence D_φ."""
+
+from collections.abc import Iterator
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from fgjax import penalties, sets
+from fgjax.base.checks import every, matching
+from fgjax.base.node import Condition, Node
+from fgjax.base.vectors import PyTree, Scalar, inner, ratio, ravel, total
+from fgjax.penalties.joint import Term
+
+__all__ = ["Entropy", "Euclidean", "SquaredGauge"]
+
+
+class Mirror(Node):
+    """A geometry. Moves are *held* in the coordinates in which its step is safe to repeat."""
+
+    anchored: ClassVar[bool] = False  # whether it can only step from one fixed centre
+
+    def hold(self, point: PyTree) -> PyTree:
+        """A point as this mirror holds it."""
+        return point
+
+    def point(self, held: PyTree) -> PyTree:
+        """The point that is held."""
+        return held
+
+    def step(self, term: Term, loss: PyTree, centre: PyTree, inverse_step: Scalar) -> PyTree:
+        """The minimiser of ⟨loss, z⟩ + h(z) + inverse_step·D(z, centre), held."""
+        raise NotImplementedError
+
+    def divergence(self, term: Term, point: PyTree, centre: PyTree) -> jax.Array:
+        """D(point, centre), for a held centre."""
+        raise NotImplementedError
+
+    def modulus(self, term: Term) -> Scalar:
+        """How strongly convex φ is on the set, in the norm that goes with it."""
+        return 1.0
+
+    def start(self, term: Term, x: PyTree) -> PyTree:
+        """Where a run asked to start at `x` does start."""
+        if term.constraint is None:
+            return term.prox(x, 0.0)  # into the penalty's domain
+        return term.constraint.project(x) if hasattr(term.constraint, "project") else x
+
+    def requirements(self, term: Term, split: bool) -> Iterator[Condition]:
+        """What the problem must be for a step to exist."""
+        return iter(())
+
+
+class Euclidean(Mirror):
+    """φ = ½‖x‖², the default: a step is a projection or a proximal map.
+
+    >>> player = fg.players.omd_plus(0.1, fg.mirrors.Euclidean())
+    """
+
+    def step(self, term: Term, loss: PyTree, centre: PyTree, inverse_step: Scalar) -> PyTree:
+        """A proximal gradient step."""
+        step = 1 / inverse_step
+        return term.prox(optax.tree.add_scale(centre, -step, loss), step)
+
+    def divergence(self, term: Term, point: PyTree, centre: PyTree) -> jax.Array:
+        """Half the squared distance."""
+        offset = optax.tree.sub(point, centre)
+        return inner(offset, offset) / 2
+
+    def requirements(self, term: Term, split: bool) -> Iterator[Condition]:
+        """A projection."""
+        yield Condition(
+            term.has_prox,
+            f"its player projects, but this {type(term.constraint).__name__} has only a linear "
+            "oracle. Use `fg.methods.frank_wolfe()` or `fg.methods.auto()`.",
+        )
+
+
+class Entropy(Mirror):
+    """φ = Σ x log x on a `Simplex`: a step is a multiplicative update.
+
+    It is 1/total-strongly convex in the l1 norm, so smoothness is measured from l1 to l∞. Moves
+    are held as logarithms, and an entry that underflows can come back. Start inside the simplex:
+    a zero entry is read as the smallest positive number. It takes `fg.penalties.Entropy` too.
+
+    >>> method = fg.methods.nesterov(1.0, mirror=fg.mirrors.Entropy())
+    >>> fg.play(lambda x: x[0], jnp.ones(2), method=method, rounds=500,
+    ...         constraint=fg.sets.Simplex()).x.round(3)
+    Array([0., 1.], dtype=float32)
+    """
+
+    def hold(self, point: PyTree) -> PyTree:
+        """Logarithms."""
+        return jax.tree.map(lambda x: jnp.log(jnp.maximum(x, 4 * jnp.finfo(x.dtype).tiny)), point)
+
+    def point(self, held: PyTree) -> PyTree:
+        """Exponentials."""
+        return jax.tree.map(jnp.exp, held)
+
+    def step(self, term: Term, loss: PyTree, centre: PyTree, inverse_step: Scalar) -> PyTree:
+        """A softmax, in logarithms."""
+        logs, unravel = ravel(centre)
+        temperature = 0.0 if term.penalty is None else term.penalty.weight
+        logs = logs - (ravel(loss)[0] + temperature * logs) / (inverse_step + temperature)
+        return unravel(jax.nn.log_softmax(logs) + jnp.log(term.constraint.total))
+
+    def divergence(self, term: Term, point: PyTree, centre: PyTree) -> jax.Array:
+        """The Kullback-Leibler divergence."""
+        log_ratio = optax.tree.sub(self.hold(point), centre)
+        return inner(point, log_ratio) - total(point) + total(self.point(centre))
+
+    def modulus(self, term: Term) -> Scalar:
+        """Pinsker's constant."""
+        return 1 / term.constraint.total
+
+    def requirements(self, term: Term, split: bool) -> Iterator[Condition]:
+        """A simplex."""
+        yield Condition(
+            isinstance(term.constraint, sets.Simplex)
+            and isinstance(term.penalty, penalties.Entropy | None),
+            "the entropy mirror needs `constraint=fg.sets.Simplex()` and no penalty but "
+            "`fg.penalties.Entropy`. Leave `mirror` out for other problems.",
+        )
+
+
+class SquaredGauge(Mirror):
+    """φ = gauge(x)² on a strongly convex ball: a step is one call to the linear oracle.
+
+    Steps are taken from the ball's centre, so it serves the FTRL players, and a run starts at the
+    centre whatever `x0` holds.
+
+    >>> player = fg.players.ftrl_plus(0.1, fg.mirrors.SquaredGauge())
+    """
+
+    anchored: ClassVar[bool] = True
+
+    def step(self, term: Term, loss: PyTree, centre: PyTree, inverse_step: Scalar) -> PyTree:
+        """The best point on the ray from the centre to the oracle's answer."""
+        ray = optax.tree.sub(term.constraint.lmo(loss), centre)
+        length = jnp.clip(ratio(-inner(loss, ray), 2 * inverse_step, 1.0), 0, 1)
+        return optax.tree.add_scale(centre, length, ray)
+
+    def divergence(self, term: Term, point: PyTree, centre: PyTree) -> jax.Array:
+        """φ itself, which is 0 and flat at the centre."""
+        return term.constraint.gauge(point) ** 2
+
+    def modulus(self, term: Term) -> Scalar:
+        """In the ball's own norm."""
+        ball = term.constraint
+        return ratio(ball.gauge_convexity, ball.radius**2, 1.0)
+
+    def start(self, term: Term, x: PyTree) -> PyTree:
+        """The ball's centre."""
+        centre = term.constraint.center
+        return matching(0.0 if centre is None else centre, x, "center")
+
+    def requirements(self, term: Term, split: bool) -> Iterator[Condition]:
+        """A strongly convex ball."""
+        yield Condition(
+            hasattr(term.constraint, "gauge_convexity") and term.penalty is None,
+            "the squared gauge needs an L2Ball, LpBall, SchattenBall or GroupBall as "
+            "`constraint`, and no `penalty`.",
+        )
+        convexity = term.constraint.gauge_convexity
+        yield Condition(
+            every(lambda modulus: modulus > 0, convexity),
+            "the squared gauge needs a strongly convex ball. Keep its exponents in (1, 2].",
+        )
+        if split:
+            yield Condition(
+                every(lambda modulus: modulus == 2, convexity),
+                "no smooth function is strongly convex in the gauge of a ball with p < 2. "
+                "Leave `strong_convexity` out.",
+            )
+
+
+class Normalised(Mirror):
+    """A mirror divided by its modulus, so that it is 1-strongly convex as the bounds assume."""
+
+    base: Mirror
+
+    @property
+    def anchored(self) -> bool:  # type: ignore[override]
+        """As the base."""
+        return self.base.anchored
+
+    def hold(self, point: PyTree) -> PyTree:
+        """As the base."""
+        return self.base.hold(point)
+
+    def point(self, held: PyTree) -> PyTree:
+        """As the base."""
+        return self.base.point(held)
+
+    def step(self, term: Term, loss: PyTree, centre: PyTree, inverse_step: Scalar) -> PyTree:
+        """The base's step, shortened by the modulus."""
+        modulus = jnp.asarray(self.base.modulus(term), jnp.result_type(inverse_step))
+        return self.base.step(term, loss, centre, inverse_step / modulus)
+
+    def divergence(self, term: Term, point: PyTree, centre: PyTree) -> jax.Array:
+        """The base's, over the modulus."""
+        return self.base.divergence(term, point, centre) / self.base.modulus(term)
+
+    def start(self, term: Term, x: PyTree) -> PyTree:
+        """As the base."""
+        return self.base.start(term, x)
+
+    def requirements(self, term: Term, split: bool) -> Iterator[Condition]:
+        """As the base."""
+        return self.base.requirements(term, split)
+
+
+def normalised(mirror: Mirror | None) -> Mirror | None:
+    """`mirror` made 1-strongly convex; anything else is left for the player to refuse."""
+    needs_it = isinstance(mirror, Mirror) and not isinstance(mirror, Euclidean)
+    return Normalised(mirror) if mirror is not None and needs_it else mirror

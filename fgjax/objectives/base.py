@@ -1,0 +1,135 @@
+"""What the game asks of f, and the answers for a function of no known structure."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from fgjax.base.closures import Closure, arrays_of, trace
+from fgjax.base.node import Condition, Node, static
+from fgjax.base.vectors import PyTree, Scalar, inner, ratio, working_dtype
+
+
+class Located(NamedTuple):
+    """A point with its image under the objective's linear map."""
+
+    point: PyTree
+    image: PyTree
+
+
+def point_of(located: PyTree) -> PyTree:
+    """The point, whether or not it comes with an image."""
+    return located.point if isinstance(located, Located) else located
+
+
+class Objective(Node):
+    """A smooth convex function f. With `_keeps_images`, its methods take `Located` points."""
+
+    _keeps_images: ClassVar[bool] = False
+    _lower_bound: ClassVar[float | None] = None
+
+    def __call__(self, x: PyTree) -> jax.Array:
+        """f(x)."""
+        raise NotImplementedError
+
+    def _bind(self, x: PyTree, args: tuple[Any, ...]) -> "Objective":
+        """Check that f fits variables like `x`, and trace any function that it holds."""
+        if args:
+            name = type(self).__name__
+            raise TypeError(f"`{name}` holds its own data and takes no `args`. Leave them out.")
+        return self
+
+    def _prepared(self, dtype: Any) -> Self:
+        """The same function, with any work that serves every round done once."""
+        return self
+
+    def _image(self, x: PyTree) -> PyTree:
+        raise NotImplementedError
+
+    def _locate(self, x: PyTree) -> PyTree:
+        return Located(x, self._image(x)) if self._keeps_images else x
+
+    def _evaluate(self, located: PyTree) -> tuple[jax.Array, PyTree]:
+        """The value and the gradient."""
+        return jax.value_and_grad(self)(located)
+
+    def _curvature(
+        self, query: PyTree, gradient: PyTree, trial: PyTree, direction: PyTree, share: Scalar
+    ) -> jax.Array:
+        """⟨direction, H·direction⟩, averaged from the query to trial = query + share·direction."""
+        return secant(self._evaluate(trial), gradient, direction, share)
+
+    def _shrinkage(self, value: jax.Array, scale: jax.Array) -> Scalar:
+        """A bound on f(x) + f*(scale·g) − ⟨scale·g, x⟩, for g = ∇f(x); inf if none is known."""
+        return jnp.inf
+
+    def _hessian_gap(self, x: PyTree, subgradient: PyTree) -> Scalar:
+        """A bound on the error from f's own curvature, given a subgradient of F at x."""
+        return jnp.inf
+
+    @property
+    def _has_hessian_gap(self) -> bool:
+        return False
+
+
+def secant(
+    trial: tuple[jax.Array, PyTree], gradient: PyTree, direction: PyTree, share: Scalar
+) -> jax.Array:
+    """Curvature from the change in the gradient; NaN where the trial left f's domain."""
+    value, trial_gradient = trial
+    bend = ratio(inner(optax.tree.sub(trial_gradient, gradient), direction), share)
+    return jnp.where(jnp.isfinite(value), bend, jnp.nan)
+
+
+class Function(Objective):
+    """A user's `fun`, traced, with its `args`."""
+
+    closure: Closure
+    args: list[Any]
+    has_aux: bool = static(default=False)
+
+    def __call__(self, x: PyTree) -> jax.Array:
+        """f(x), in the precision of `x`."""
+        result = self.closure(x, self.args)
+        return jnp.asarray(result[0] if self.has_aux else result, working_dtype(x))
+
+    def aux(self, x: PyTree) -> Any:
+        """The second result of `fun`."""
+        return self.closure(x, self.args)[1]
+
+
+def traced_function(
+    fun: Callable[..., Any], x: PyTree, args: tuple[Any, ...], name: str, has_aux: bool = False
+) -> Function:
+    """`fun(x, *args)` as an objective, after a check that it returns a real scalar."""
+    if not callable(fun):
+        raise TypeError(f"`{name}` must be a function that returns a scalar. Found {fun!r}.")
+    closure = trace(fun, x, *args)
+    result = closure.program.outputs
+    is_pair = isinstance(result, tuple | list) and len(result) == 2
+    if has_aux and not is_pair:
+        raise TypeError(f"With `has_aux=True`, `{name}` must return a pair (value, aux).")
+    value = result[0] if has_aux else result
+    if getattr(value, "shape", None) != ():
+        cure = "Pass `has_aux=True`" if is_pair and not has_aux else "Sum or average it"
+        found = jax.tree.map(lambda leaf: leaf.shape, value)
+        raise TypeError(f"`{name}` must return a scalar. Found the shape {found}. {cure}.")
+    if jnp.issubdtype(value.dtype, jnp.complexfloating):
+        raise TypeError(f"`{name}` must return a real scalar. Found {value.dtype}. Take `.real`.")
+    return Function(closure, arrays_of(args), has_aux)
+
+
+def as_pytree(function: Any, name: str) -> Any:
+    """A callable that can be a node's field."""
+    if not callable(function):
+        raise TypeError(f"`{name}` must be a function. Found {function!r}.")
+    is_leaf = jax.tree_util.all_leaves([function])
+    return jax.tree_util.Partial(function) if is_leaf else function
+
+
+def known_reduction(reduction: str) -> Condition:
+    """The condition that `reduction` names one."""
+    message = '`reduction` must be "sum" or "mean".'
+    return Condition(reduction in ("sum", "mean"), message, repr(reduction))

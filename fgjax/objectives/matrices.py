@@ -1,0 +1,75 @@
+"""Dense and sparse matrices, as objectives take them."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental import sparse
+
+from fgjax.base.checks import as_floats
+from fgjax.base.vectors import PyTree, Scalar
+
+HESSIAN_LIMIT = 1024  # the most variables for which a certificate factorises the Hessian
+
+
+def is_sparse(matrix: Any) -> bool:
+    """Whether it is a JAX sparse array."""
+    return isinstance(matrix, sparse.JAXSparse)
+
+
+def as_matrix(matrix: Any, name: str) -> Any:
+    """A dense array or a BCOO. A SciPy sparse matrix stays sparse."""
+    if hasattr(matrix, "tocoo"):
+        matrix = sparse.BCOO.from_scipy_sparse(matrix)
+    if isinstance(matrix, sparse.BCSR):
+        matrix = matrix.to_bcoo()
+    if not is_sparse(matrix):
+        return as_floats(matrix, name)
+    is_floating = jnp.issubdtype(matrix.dtype, jnp.floating)
+    return matrix if is_floating else matrix.astype(jnp.result_type(float))
+
+
+def product(matrix: Any, x: jax.Array) -> jax.Array:
+    """matrix @ x, at full precision on every device."""
+    with jax.default_matmul_precision("highest"):
+        return matrix @ x
+
+
+def check_product(matrix: Any, x: PyTree, name: str) -> tuple[int, ...]:
+    """The shape of matrix @ x, or an error that says why there is none."""
+    shape = getattr(matrix, "shape", ())
+    if len(shape) != 2:
+        raise ValueError(
+            f"`{name}` must be a matrix. Found the shape {shape}. "
+            "For many problems, build the objective inside a function given to `fg.batch`."
+        )
+    if not isinstance(x, jax.Array) or x.ndim not in (1, 2) or len(x) != shape[1]:
+        raise ValueError(
+            f"`{name}` has {shape[1]} columns, so `x0` must be one array with {shape[1]} rows. "
+            f"Found {jax.tree.map(np.shape, x)} as its shape. For a pytree, use `Composed`."
+        )
+    return (shape[0], *x.shape[1:])
+
+
+def check_shape(array: Any, shape: tuple[int, ...], name: str) -> None:
+    """Refuse what would broadcast."""
+    if np.shape(array) != shape:
+        raise ValueError(
+            f"`{name}` must have the shape {shape}. Found {np.shape(array)}. Reshape it."
+        )
+
+
+def factorises(matrix: Any) -> bool:
+    """Whether a Hessian built from this matrix is worth factorising, and can be definite."""
+    rows, columns = matrix.shape
+    return not is_sparse(matrix) and 0 < columns <= min(rows, HESSIAN_LIMIT)
+
+
+def inverse_squares(hessian: jax.Array, vectors: jax.Array) -> Scalar:
+    """Upper bounds on vᵀH⁻¹v for each column v; NaN unless H is definite beyond rounding."""
+    size = len(hessian)
+    margin = 8 * jnp.finfo(hessian.dtype).eps * size**0.5
+    factor = jnp.linalg.cholesky(hessian - margin * jnp.diag(jnp.diag(hessian)))
+    whitened = jax.scipy.linalg.solve_triangular(factor, vectors.reshape(size, -1), lower=True)
+    return jnp.sum(whitened**2, axis=0)

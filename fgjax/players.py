@@ -1,0 +1,379 @@
+"""The no-regret learners. Each is written once, for either seat.
+
+A loss is a vector c, standing for ⟨c, z⟩ + h(z) with the seat's own h. The bounds below are on the
+weighted regret against any fixed z*, with D the mirror's divergence and ‖·‖ the dual norm.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+
+from fgjax.base.checks import as_count, as_floats, non_negative
+from fgjax.base.limits import MAX_BYTES
+from fgjax.base.node import Condition, Node, static
+from fgjax.base.vectors import PyTree, Scalar, mix, select
+from fgjax.mirrors import Euclidean, Mirror
+from fgjax.weights import Weight, at_round
+
+__all__ = [
+    "Player",
+    "Seat",
+    "View",
+    "best_response",
+    "ftl",
+    "ftl_plus",
+    "ftrl",
+    "ftrl_plus",
+    "lazy_ftl",
+    "omd",
+    "omd_plus",
+    "optimistic_ftl",
+    "optimistic_ftrl",
+    "optimistic_omd",
+]
+
+
+class Seat(Protocol):
+    """The two questions that a player can ask."""
+
+    def respond(self, loss: PyTree) -> PyTree:
+        """The minimiser of ⟨loss, z⟩ + h(z)."""
+
+    def step(self, loss: PyTree, centre: PyTree, inverse_step: Scalar) -> PyTree:
+        """The minimiser of ⟨loss, z⟩ + h(z) + inverse_step·D(z, centre)."""
+
+
+class View(NamedTuple):
+    """What a player knows in a round. Losses and moves are pytrees, to be combined linearly.
+
+    Attributes:
+        round: t, from 1.
+        weight: the weight of this round.
+        last_weight: the weight of round t − 1.
+        start: the move to start from.
+        last_move: the player's own last move.
+        last_loss: the loss of round t − 1; in round 1, the loss at the start.
+        mean_loss: the weighted mean of the losses before this round.
+        loss: this round's loss, if the player is prescient or is being updated.
+    """
+
+    round: jax.Array
+    weight: Weight
+    last_weight: Weight
+    start: PyTree
+    last_move: PyTree
+    last_loss: PyTree
+    mean_loss: PyTree
+    loss: PyTree = None
+
+    def mean_with(self, loss: PyTree) -> PyTree:
+        """The mean loss, were `loss` this round's."""
+        return mix(self.mean_loss, loss, self.weight.share)
+
+
+Hint = Callable[[View], PyTree]
+
+
+class Player(Node):
+    """The base of players. Subclass it, declare numbers as fields, and write `move`.
+
+    A player that needs more memory than a `View` also writes `init` and `update`. Set `prescient`
+    to see this round's loss and move second. `reads` may narrow the parts of the view that are
+    kept between rounds.
+
+    >>> class HalfOptimistic(fg.players.Player):
+    ...     def move(self, seat, view, state):
+    ...         guess = optax.incremental_update(view.last_loss, view.mean_loss, 0.5)
+    ...         return seat.respond(view.mean_with(guess))
+    """
+
+    prescient: ClassVar[bool] = False
+    reads: ClassVar[tuple[str, ...]] = ("start", "last_move", "last_loss", "mean_loss")
+
+    def init(self, start: PyTree) -> Any:
+        """The player's own state."""
+        return None
+
+    def move(self, seat: Seat, view: View, state: Any) -> PyTree:
+        """This round's move."""
+        raise NotImplementedError
+
+    def update(self, seat: Seat, view: View, state: Any) -> Any:
+        """The state after seeing `view.loss`."""
+        return state
+
+
+class Leader(Player):
+    """A player that only calls `respond`."""
+
+    reads: ClassVar[tuple[str, ...]] = ("mean_loss",)
+
+
+class Stepper(Player):
+    """A player that only calls `step`."""
+
+    step_size: Scalar
+    mirror: Any
+
+    def _normalised(self) -> dict[str, Any]:
+        if callable(self.step_size):
+            raise TypeError("`step_size` is a function. Pass a number, or an array of one a round.")
+        mirror = Euclidean() if self.mirror is None else self.mirror
+        if not isinstance(mirror, Mirror):
+            raise TypeError(f"`mirror` must be like `fg.mirrors.Entropy()`. Found {mirror!r}.")
+        return {"step_size": as_floats(self.step_size, "step_size"), "mirror": mirror}
+
+    def _conditions(self) -> Iterator[Condition]:
+        yield non_negative(self.step_size, "step_size")
+        yield Condition(
+            not self.mirror.anchored or "start" in self.reads,
+            "this `mirror` only steps from a fixed centre. Use an FTRL player.",
+        )
+
+    def _inverse_step(self, view: View, inverse_weight: Scalar) -> Scalar:
+        return inverse_weight / at_round(self.step_size, view.round)
+
+
+def _guess(hint: Hint | None, view: View) -> PyTree:
+    if hint is None:
+        return view.last_loss
+    return jax.tree.map(lambda like, x: jnp.asarray(x, like.dtype), view.last_loss, hint(view))
+
+
+class BestResponse(Leader):
+    """argmin ℓ_t."""
+
+    prescient: ClassVar[bool] = True
+    reads: ClassVar[tuple[str, ...]] = ()
+
+    def move(self, seat: Seat, view: View, state: None) -> PyTree:
+        """Answer this round's loss."""
+        return seat.respond(view.loss)
+
+
+class FTL(Leader):
+    """argmin Σ_{s<t} α_s ℓ_s."""
+
+    def move(self, seat: Seat, view: View, state: None) -> PyTree:
+        """Answer the past."""
+        return select(view.round == 1, view.start, seat.respond(view.mean_loss))
+
+
+class LazyFTL(FTL):
+    """FTL whose gradient is a table with one term refreshed a round."""
+
+    max_bytes: int = static(default=MAX_BYTES)
+
+
+class FTLPlus(Leader):
+    """argmin Σ_{s≤t} α_s ℓ_s."""
+
+    prescient: ClassVar[bool] = True
+
+    def move(self, seat: Seat, view: View, state: None) -> PyTree:
+        """Answer the past and this round."""
+        return seat.respond(view.mean_with(view.loss))
+
+
+class OptimisticFTL(Leader):
+    """argmin α_t m_t + Σ_{s<t} α_s ℓ_s."""
+
+    reads: ClassVar[tuple[str, ...]] = ("mean_loss", "last_loss")
+    hint: Hint | None = static(default=None)
+
+    def move(self, seat: Seat, view: View, state: None) -> PyTree:
+        """Answer the past and the hint."""
+        return seat.respond(view.mean_with(_guess(self.hint, view)))
+
+
+class FTRL(Stepper):
+    """argmin Σ_{s<t} α_s ℓ_s + D(·, start)/η."""
+
+    reads: ClassVar[tuple[str, ...]] = ("start", "mean_loss")
+
+    def move(self, seat: Seat, view: View, state: None) -> PyTree:
+        """Step from the start against the past."""
+        inverse_step = self._inverse_step(view, view.last_weight.inverse_total)
+        move = seat.step(view.mean_loss, view.start, inverse_step)
+        return select(view.round == 1, view.start, move)
+
+
+class FTRLPlus(Stepper):
+    """argmin Σ_{s≤t} α_s ℓ_s + D(·, start)/η."""
+
+    prescient: ClassVar[bool] = True
+    reads: ClassVar[tuple[str, ...]] = ("start", "mean_loss")
+
+    def move(self, seat: Seat, view: View, state: None) -> PyTree:
+        """Step from the start against the past and this round."""
+        inverse_step = self._inverse_step(view, view.weight.inverse_total)
+        return seat.step(view.mean_with(view.loss), view.start, inverse_step)
+
+
+class OptimisticFTRL(Stepper):
+    """argmin α_t m_t + Σ_{s<t} α_s ℓ_s + D(·, start)/η."""
+
+    reads: ClassVar[tuple[str, ...]] = ("start", "mean_loss", "last_loss")
+    hint: Hint | None = static(default=None)
+
+    def move(self, seat: Seat, view: View, state: None) -> PyTree:
+        """Step from the start against the past and the hint."""
+        inverse_step = self._inverse_step(view, view.weight.inverse_total)
+        return seat.step(view.mean_with(_guess(self.hint, view)), view.start, inverse_step)
+
+
+class OMD(Stepper):
+    """z_{t+1} = argmin α_t ℓ_t + D(·, z_t)/γ."""
+
+    reads: ClassVar[tuple[str, ...]] = ()
+
+    def init(self, start: PyTree) -> PyTree:
+        """The state is the centre of the next step."""
+        return start
+
+    def move(self, seat: Seat, view: View, state: PyTree) -> PyTree:
+        """Play the centre."""
+        return state
+
+    def update(self, seat: Seat, view: View, state: PyTree) -> PyTree:
+        """Step against the loss."""
+        return seat.step(view.loss, state, self._inverse_step(view, view.weight.inverse))
+
+
+class OMDPlus(Stepper):
+    """z_t = argmin α_t ℓ_t + D(·, z_{t−1})/γ."""
+
+    prescient: ClassVar[bool] = True
+    reads: ClassVar[tuple[str, ...]] = ("last_move",)
+
+    def move(self, seat: Seat, view: View, state: None) -> PyTree:
+        """Step against this round's loss."""
+        return seat.step(view.loss, view.last_move, self._inverse_step(view, view.weight.inverse))
+
+
+class OptimisticOMD(OMD):
+    """OMD that plays one step ahead of its centre, against the hint."""
+
+    reads: ClassVar[tuple[str, ...]] = ("last_loss",)
+    hint: Hint | None = static(default=None)
+
+    def move(self, seat: Seat, view: View, state: PyTree) -> PyTree:
+        """Step against the hint."""
+        return self.update(seat, view._replace(loss=_guess(self.hint, view)), state)
+
+
+def mirror_of(player: Player) -> Mirror:
+    """The mirror in which a player steps and holds its moves."""
+    return getattr(player, "mirror", None) or Euclidean()
+
+
+def reads_of(player: Player) -> tuple[str, ...]:
+    """The parts of the view to keep for a player. A user's hint may read any."""
+    return player.reads if getattr(player, "hint", None) is None else Player.reads
+
+
+def best_response() -> Player:
+    """See this round's loss and minimise it. Regret ≤ 0. The x seat needs a bounded set.
+
+    >>> player = fg.players.best_response()
+    """
+    return BestResponse()
+
+
+def ftl() -> Player:
+    """Follow the leader: minimise the past losses.
+
+    For μ-strongly convex losses with gradients δ_t, regret ≤ Σ α_t²‖δ_t‖²/(2μA_t).
+
+    >>> player = fg.players.ftl()
+    """
+    return FTL()
+
+
+def ftl_plus() -> Player:
+    """Be the leader: minimise the past losses and this round's. Regret ≤ 0.
+
+    >>> player = fg.players.ftl_plus()
+    """
+    return FTLPlus()
+
+
+def optimistic_ftl(hint: Hint | None = None) -> Player:
+    """Follow the leader, counting a guess m_t at this round's loss.
+
+    The guess is the last loss, or `hint(view)`. In the y seat, with the last loss and an L-smooth
+    f, regret ≤ (L/2) Σ (α_t²/A_t)‖x_t − x_{t−1}‖².
+
+    >>> player = fg.players.optimistic_ftl(hint=lambda view: view.mean_loss)
+    """
+    return OptimisticFTL(hint)
+
+
+def lazy_ftl(max_bytes: int = MAX_BYTES) -> Player:
+    """Follow the leader in the y seat of a `FiniteSum`, refreshing one term's gradient a round.
+
+    It keeps one gradient for each term, and refuses a table larger than `max_bytes`.
+
+    >>> player = fg.players.lazy_ftl()
+    """
+    return LazyFTL(as_count(max_bytes, "max_bytes"))
+
+
+def ftrl(step_size: Scalar, mirror: Mirror | None = None) -> Player:
+    """Follow the regularised leader. Regret ≤ D(z*, start)/η + (η/2) Σ α_t²‖c_t‖².
+
+    Here and in the other stepping players, `step_size` is a number or an array of one a round.
+
+    >>> player = fg.players.ftrl(0.1)
+    """
+    return FTRL(step_size, mirror)
+
+
+def ftrl_plus(step_size: Scalar, mirror: Mirror | None = None) -> Player:
+    """Be the regularised leader. Regret ≤ (D(z*, start) − ½ Σ ‖z_t − z_{t−1}‖²)/η.
+
+    >>> player = fg.players.ftrl_plus(0.1)
+    """
+    return FTRLPlus(step_size, mirror)
+
+
+def optimistic_ftrl(
+    step_size: Scalar, mirror: Mirror | None = None, hint: Hint | None = None
+) -> Player:
+    """FTRL that counts a guess m_t: the last loss, or `hint(view)`.
+
+    Regret ≤ D(z*, start)/η + (η/2) Σ α_t²‖c_t − m_t‖².
+
+    >>> player = fg.players.optimistic_ftrl(0.1)
+    """
+    return OptimisticFTRL(step_size, mirror, hint)
+
+
+def omd(step_size: Scalar, mirror: Mirror | None = None) -> Player:
+    """Online mirror descent. Regret ≤ D(z*, start)/γ + (γ/2) Σ α_t²‖c_t‖².
+
+    >>> player = fg.players.omd(0.1, fg.mirrors.Entropy())
+    """
+    return OMD(step_size, mirror)
+
+
+def omd_plus(step_size: Scalar, mirror: Mirror | None = None) -> Player:
+    """Mirror descent on this round's loss. Regret ≤ (D(z*, start) − ½ Σ ‖z_t − z_{t−1}‖²)/γ.
+
+    >>> player = fg.players.omd_plus(0.1)
+    """
+    return OMDPlus(step_size, mirror)
+
+
+def optimistic_omd(
+    step_size: Scalar, mirror: Mirror | None = None, hint: Hint | None = None
+) -> Player:
+    """Mirror descent that steps ahead against a guess m_t: the last loss, or `hint(view)`.
+
+    Regret ≤ D(z*, start)/γ + (γ/2) Σ α_t²‖c_t − m_t‖².
+
+    >>> player = fg.players.optimistic_omd(0.1)
+    """
+    return OptimisticOMD(step_size, mirror, hint)

@@ -1,0 +1,82 @@
+"""The checked problem: minimise f + ψ over K."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+from fgjax.base.checks import as_data, as_scalar, every, non_negative
+from fgjax.base.node import Condition, Node
+from fgjax.base.vectors import PyTree, Scalar, cast
+from fgjax.objectives.base import Objective, traced_function
+from fgjax.penalties.joint import Term, join
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+class Problem(Node):
+    """A pytree that holds every array on which the solution depends, and what is known of f."""
+
+    objective: Objective
+    term: Term
+    lower_bound: Scalar = None
+    strong_convexity: Scalar = None
+
+    def _conditions(self) -> Iterator[Condition]:
+        if self.lower_bound is not None:
+            is_bound = every(lambda bound: bound < jnp.inf, self.lower_bound)
+            yield Condition(is_bound, "`lower_bound` must be a number.", self.lower_bound)
+        if self.strong_convexity is not None:
+            yield non_negative(self.strong_convexity, "strong_convexity")
+
+    def prepared(self, dtype: Any) -> "Problem":
+        """The problem as the rounds use it, in the precision of the start."""
+        facts = cast((self.lower_bound, self.strong_convexity), dtype)
+        return self._replace(
+            objective=self.objective._prepared(dtype),
+            lower_bound=facts[0],
+            strong_convexity=facts[1],
+        )
+
+
+def at_full_precision(function: Function) -> Function:
+    """Trace matrix products at the dtype's own precision, unless the user has chosen another.
+
+    GPUs and TPUs otherwise round float32 factors to about three digits, which is more than the
+    certificate and the step-size test can bear.
+    """
+
+    @functools.wraps(function)
+    def precise(*args: Any, **kwargs: Any) -> Any:
+        with jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest"):
+            return function(*args, **kwargs)
+
+    return precise  # type: ignore[return-value]
+
+
+@at_full_precision
+def pose(
+    fun: Callable[..., Any],
+    x: PyTree,
+    args: Any,
+    constraint: Any,
+    penalty: Any,
+    lower_bound: Scalar = None,
+    strong_convexity: Scalar = None,
+    has_aux: bool = False,
+) -> Problem:
+    """Check what a user passed, once, against variables like `x`."""
+    if not isinstance(args, tuple | list):
+        raise TypeError(f"`args` must be a tuple. Found {type(args).__name__}. Write `(value,)`.")
+    args = as_data(tuple(args))
+    term = join(constraint, penalty, x)
+    objective: Objective
+    if isinstance(fun, Objective) and not has_aux:
+        objective = fun._bind(x, args)
+    else:
+        objective = traced_function(fun, x, args, "fun", has_aux)
+    facts = {"lower_bound": lower_bound, "strong_convexity": strong_convexity}
+    known = {name: as_scalar(value, name) for name, value in facts.items() if value is not None}
+    return Problem(objective, term, **known)

@@ -1,0 +1,193 @@
+"""`vmap` in cache-sized tiles, across the CPU's cores or across devices."""
+
+import concurrent.futures
+import functools
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+
+from fgjax.base.checks import as_count, as_data, is_traced
+from fgjax.base.vectors import PyTree
+from fgjax.solve.progress import Bar, check_progress, open_bar
+from fgjax.solve.tiles import Member, member_of, tile_for
+
+_BLOCKS_PER_CORE = 8  # enough that a slow block leaves the other cores work to do
+_BLOCKS_FOR_A_BAR = 50
+
+
+def batch(
+    fn: Callable[..., Any],
+    in_axes: Any = 0,
+    *,
+    tile: int | None = None,
+    devices: Sequence[Any] | Mesh | None = None,
+    progress: bool = False,
+) -> Callable[..., Any]:
+    """`jax.vmap(fn, in_axes)`, compiled, faster, and in bounded memory.
+
+    The batch is cut into tiles that are solved one after another, so a tile's data stays in the
+    cache and a slow member delays only its own tile. A plain call spreads the tiles over every CPU
+    core. Under `jit` or `grad` they run in one loop; for gradients on every core, batch
+    `jax.grad(fn)`.
+
+    Args:
+        fn: the function of one member.
+        in_axes: which axis of each argument is the batch, or None, as for `jax.vmap`.
+        tile: members solved together. By default it is chosen from their size and the platform.
+        devices: devices, or a mesh, to shard the batch over. Each runs its own tiles with no
+            communication, and the result stays sharded if they divide the batch evenly.
+        progress: whether to show a progress bar.
+
+    >>> solve = lambda a: fg.minimize(lambda x: a * x**2 / 2 - x, 0.0)
+    >>> fg.batch(solve)(jnp.array([1.0, 2.0, 4.0])).x.round(3)
+    Array([1.  , 0.5 , 0.25], dtype=float32)
+    """
+    if not callable(fn):
+        raise TypeError(f"`fn` must be a function of one member. Found {fn!r}.")
+    tile = None if tile is None else as_count(tile, "tile", least=1)
+    mesh, progress = _mesh(devices), check_progress(progress)
+
+    @functools.wraps(fn)
+    def batched(*args: Any, **kwargs: Any) -> Any:
+        member, mapped = member_of(fn, in_axes, as_data(args), as_data(kwargs))
+        size = member.size(mapped)
+        if mesh is not None and size:
+            width = tile or tile_for(member, -(-size // mesh.size), mesh.devices.flat[0].platform)
+            return _sharded(member, mapped, width, mesh, progress)
+        plain = not is_traced((member, mapped, jnp.zeros(())))
+        platform = jax.default_backend()
+        threads = _cores() if plain and platform == "cpu" and _on_one_device(mapped) else 1
+        width = min(tile or tile_for(member, -(-size // threads), platform), size)
+        if size > width and (threads > 1 or (plain and progress)):
+            return _threaded(member, mapped, width, threads, progress)
+        return _tiled(member, mapped, width, progress)
+
+    return batched
+
+
+def _mesh(devices: Any) -> Mesh | None:
+    if devices is None:
+        return None
+    listed = np.ravel(devices.devices if isinstance(devices, Mesh) else devices)
+    if not listed.size or not all(isinstance(device, jax.Device) for device in listed):
+        raise TypeError(f"`devices` must be like `jax.devices()`, or a mesh. Found {devices!r}.")
+    return Mesh(listed, ("batch",))
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _on_one_device(arrays: list[Any]) -> bool:
+    return all(len(x.devices()) == 1 for x in arrays if isinstance(x, jax.Array))
+
+
+def _padded(x: jax.Array, length: int) -> jax.Array:
+    """Padding repeats a real member, since zeros might never converge."""
+    if len(x) == length:
+        return x
+    return jnp.concatenate([x, jnp.broadcast_to(x[-1:], (length - len(x), *x.shape[1:]))])
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _tiled(member: Member, mapped: list[Any], width: int, progress: bool) -> PyTree:
+    """All tiles in one loop, which can be traced and differentiated."""
+    mapped, bar = member.leading(mapped), Bar("batch", "problem")
+    size = len(mapped[0])
+    count = -(-size // max(width, 1))
+    if count <= 1 and not progress:
+        return jax.vmap(member)(mapped)
+
+    def one_tile(index: jax.Array, tile: list[Any]) -> PyTree:
+        if progress:
+            bar.show(jnp.minimum((index + 1) * width, size), size, index == count - 1)
+        return jax.vmap(member)(tile)
+
+    tiles = [_padded(x, count * width).reshape(count, width, *x.shape[1:]) for x in mapped]
+    results = jax.lax.map(lambda each: one_tile(*each), (jnp.arange(count), tiles))
+    return jax.tree.map(lambda x: x.reshape(count * width, *x.shape[2:])[:size], results)
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3, 4))
+def _sharded(member: Member, mapped: list[Any], width: int, mesh: Mesh, progress: bool) -> PyTree:
+    """Each device runs the tiles of its own share."""
+    mapped, split = member.leading(mapped), PartitionSpec("batch")
+    size = len(mapped[0])
+    share = -(-size // mesh.size)
+    run = functools.partial(_tiled, width=min(width, share), progress=progress)
+    results = jax.shard_map(
+        run, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
+    )(member.with_leading_axes(), [_padded(x, share * mesh.size) for x in mapped])
+    return jax.tree.map(lambda x: x[:size], results)
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _block(member: Member, mapped: list[Any], starts: jax.Array, width: int) -> PyTree:
+    """Some tiles, read in place from the whole batch."""
+
+    def one_tile(start: jax.Array) -> PyTree:
+        pairs = zip(mapped, member.axes, strict=True)
+        tile = [jax.lax.dynamic_slice_in_dim(x, start, width, axis) for x, axis in pairs]
+        return jax.vmap(member)(member.leading(tile))
+
+    results = jax.lax.map(one_tile, starts)
+    return jax.tree.map(lambda x: x.reshape(len(starts) * width, *x.shape[2:]), results)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _joined(blocks: list[PyTree], size: int, width: int) -> PyTree:
+    """The blocks' results in order. The last tile was moved back to fit, so it overlaps."""
+    whole = size - size % width
+
+    def join(*parts: jax.Array) -> jax.Array:
+        rows = jnp.concatenate(parts)
+        return jnp.concatenate([rows[:whole], rows[whole : whole + width][width - size + whole :]])
+
+    return jax.tree.map(join, *blocks)
+
+
+def _threaded(
+    member: Member, mapped: list[Any], width: int, threads: int, progress: bool
+) -> PyTree:
+    """Blocks of tiles, handed to one thread a core: XLA runs such small loops on one core."""
+    size = member.size(mapped)
+    count = -(-size // width)
+    per_block = -(-count // max(threads * _BLOCKS_PER_CORE, progress * _BLOCKS_FOR_A_BAR))
+    starts = np.arange(-(-count // per_block) * per_block) * width
+    blocks = np.minimum(starts, size - width).astype(np.int32).reshape(-1, per_block)
+    member, mapped = jax.device_put((member, mapped))
+    # Compiled here, because a thread does not inherit settings such as `jax.enable_x64`.
+    compiled, x64 = _compiled(member, mapped, blocks[0], width), jax.config.jax_enable_x64
+
+    def run(starts: np.ndarray) -> PyTree:
+        with jax.enable_x64(x64):
+            return jax.block_until_ready(compiled(member, mapped, starts))
+
+    bar, results = open_bar(size, "batch", "problem") if progress else None, []
+    pool = concurrent.futures.ThreadPoolExecutor(threads)
+    try:
+        for result in pool.map(run, blocks):
+            results.append(result)
+            if bar is not None:
+                bar.set_postfix(_worst(result), refresh=False)
+                bar.update(min(per_block * width, size - bar.n))
+    finally:
+        pool.shutdown(cancel_futures=True)
+        if bar is not None:
+            bar.close()
+    return _joined(results, size, width)
+
+
+def _compiled(member: Member, mapped: list[Any], starts: np.ndarray, width: int) -> Any:
+    return _block.lower(member, mapped, starts, width).compile()
+
+
+def _worst(result: Any) -> dict[str, str]:
+    """The largest residual and gap of a block of solutions or runs."""
+    known = [name for name in ("residual", "gap") if hasattr(result, name)]
+    return {name: f"{np.max(np.asarray(getattr(result, name))):.2e}" for name in known}

@@ -1,0 +1,101 @@
+"""Looking at the average between rounds: how far from stationary it is, and what rounding hides."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from fgjax.base.vectors import PyTree, inner, norm, ratio, select
+from fgjax.game.match import Match
+from fgjax.mirrors import Mirror
+from fgjax.objectives.base import point_of
+
+
+class Candidate(NamedTuple):
+    """A feasible point that could be returned, with f's value and gradient there."""
+
+    x: PyTree
+    value: jax.Array
+    gradient: PyTree
+    subgradient: PyTree  # of F, or NaN where none is at hand
+    residual: jax.Array
+
+
+class Inspection(NamedTuple):
+    """The average, one proximal step from it, and the curvature met on that step."""
+
+    average: Candidate
+    stepped: Candidate
+    curvature: jax.Array
+
+
+def by_prox(match: Match, located: PyTree, curvature: jax.Array) -> Inspection:
+    """The residual is the norm of a true subgradient of F, at one proximal step from the average.
+
+    That step also makes zeros exact. The penalty's share of the subgradient is read from what the
+    prox did to the rounded point, so a step too short to register never looks like convergence.
+    """
+    average = point_of(located)
+    value, gradient = match.problem.objective._evaluate(located)
+    shifted = optax.tree.add_scale(average, -1 / curvature, gradient)
+    x = match.problem.term.prox(shifted, 1 / curvature)
+    new_value, new_gradient = match.evaluate(x)
+    subgradient = optax.tree.add_scale(new_gradient, curvature, optax.tree.sub(shifted, x))
+    step = optax.tree.sub(x, average)
+    square = inner(step, step)
+    met = ratio(inner(optax.tree.sub(new_gradient, gradient), step), square)
+    unknown = optax.tree.full_like(x, jnp.nan)
+    return Inspection(
+        Candidate(average, value, gradient, unknown, curvature * jnp.sqrt(square)),
+        Candidate(x, new_value, new_gradient, subgradient, norm(subgradient)),
+        jnp.where(jnp.isfinite(new_value), met, jnp.nan),
+    )
+
+
+def by_oracle(match: Match, located: PyTree, curvature: jax.Array) -> Inspection:
+    """The residual is the Frank-Wolfe gap at the average, which needs no projection."""
+    average = point_of(located)
+    value, gradient = match.problem.objective._evaluate(located)
+    scale, amount = match.problem.term.slack(average, gradient)
+    residual = jnp.where(scale == 1, jnp.maximum(amount, 0), jnp.inf)
+    candidate = Candidate(average, value, gradient, None, residual)
+    return Inspection(candidate, candidate, curvature)
+
+
+def preferred(inspection: Inspection, curvature: jax.Array, converged: jax.Array) -> Candidate:
+    """The stepped point, unless the step was too long to be sure that it went downhill."""
+    downhill = converged | (inspection.curvature <= 2 * curvature)
+    return select(downhill, inspection.stepped, inspection.average)
+
+
+def rounding_floor(match: Match, mirror: Mirror, at: Candidate) -> jax.Array:
+    """How large a residual the rounding of x and of f can explain.
+
+    It is measured with a step far above rounding and scaled down, because at the scale of rounding
+    itself a kink in f looks just like noise.
+    """
+    eps = jnp.finfo(at.value.dtype).eps
+    stretch = eps**0.25
+    # Where x is 0, the length that matters is the one over which the residual moves f by a rounding.
+    length = eps * ratio(abs(at.value), at.residual) / max(optax.tree.size(at.x), 1) ** 0.5
+    uphill = at.gradient if at.subgradient is None else at.subgradient
+    probe = jax.tree.map(
+        lambda x, slope: x + jnp.where(slope < 0, -stretch, stretch) * (abs(x) + length),
+        at.x,
+        uphill,
+    )
+    _, gradient = match.evaluate(mirror.start(match.problem.term, probe))
+    sensitivity = norm(optax.tree.sub(gradient, at.gradient)) / stretch
+    return 4 * eps * (jnp.nan_to_num(sensitivity, posinf=0) + norm(at.gradient))
+
+
+def look_convex(a: Candidate, b: Candidate) -> jax.Array:
+    """False if the tangent at either point lies above f at the other, by more than noise."""
+    way = optax.tree.sub(b.x, a.x)
+    rise = b.value - a.value
+    excess = jnp.maximum(inner(a.gradient, way) - rise, rise - inner(b.gradient, way))
+    size = norm(a.x) + norm(b.x)
+    curvature = ratio(norm(optax.tree.sub(b.gradient, a.gradient)), norm(way))
+    values = abs(a.value) + abs(b.value) + (norm(a.gradient) + curvature * size) * size
+    return ~(excess > 256 * jnp.finfo(rise.dtype).eps * values)

@@ -1,0 +1,192 @@
+"""The paper's protocol: a fixed number of rounds, differentiated by unrolling."""
+
+import functools
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from fgjax.base.checks import as_count, as_point, like
+from fgjax.base.limits import MAX_BYTES, refuse_above, size_in_bytes
+from fgjax.base.node import Node, is_valid
+from fgjax.base.vectors import PyTree, Scalar, widened, working_dtype
+from fgjax.game.certificate import gap_at
+from fgjax.game.match import Match, MatchState
+from fgjax.game.method import Method, suited
+from fgjax.objectives.base import point_of
+from fgjax.penalties.base import Penalty
+from fgjax.players import mirror_of
+from fgjax.problem import Problem, at_full_precision, pose
+from fgjax.sets.base import ConvexSet
+from fgjax.solve.members import worst_member
+from fgjax.solve.progress import Bar, check_progress
+
+RECORDS = ("x", "value", "gap", "regret_x", "regret_y")
+_REFRESH_EVERY = 128  # rounds between recomputations of a structured objective's image
+
+
+class Run(Node):
+    """The result of `play`, a pytree.
+
+    Attributes:
+        x: the weighted average of the x-moves: the answer.
+        y: the weighted average of the y-moves.
+        value: f + ψ at `x`.
+        gap: an upper bound on the error of `x`, if f is convex; inf where none is known.
+        history: for each key in `record`, an array whose row t − 1 describes the average after
+            round t.
+    """
+
+    x: PyTree
+    y: PyTree
+    value: jax.Array
+    gap: jax.Array
+    history: dict[str, PyTree]
+
+
+def play(
+    fun: Callable[..., Any],
+    x0: PyTree,
+    args: tuple[Any, ...] = (),
+    *,
+    method: Method,
+    rounds: int,
+    constraint: ConvexSet | None = None,
+    penalty: Penalty | None = None,
+    record: Iterable[str] = (),
+    comparator: PyTree = None,
+    checkpoint: bool = False,
+    progress: bool = False,
+    lower_bound: Scalar = None,
+    strong_convexity: Scalar = None,
+    max_bytes: int = MAX_BYTES,
+) -> Run:
+    """Play exactly `rounds` rounds of a method, and return the weighted averages.
+
+    The run is one `lax.scan`. It can be differentiated in both modes, in the data, the start and
+    the method's own numbers. A traced parameter that is invalid makes the results NaN.
+
+    Args:
+        fun: f, called as `fun(x, *args)`, or one of `fg.objectives`.
+        x0: the start, any pytree. It is projected into the set; where the set has only a linear
+            oracle it must be feasible.
+        args: further arguments of `fun`.
+        method: a recipe from `fg.methods`, or an `fg.Method`.
+        rounds: how many rounds to play.
+        constraint: one of `fg.sets`.
+        penalty: ψ, one of `fg.penalties`.
+        record: what to keep of each round: any of "x", "value", "gap", "regret_x", "regret_y".
+            The regrets are weighted averages, and their sum bounds the error.
+        comparator: the point that "regret_x" is measured against. By default it is the best fixed
+            move, and the regret is inf where there is none.
+        checkpoint: whether reverse mode recomputes rounds, so that memory grows like √rounds.
+        progress: whether to show a progress bar.
+        lower_bound: a number that f never goes below, for `gap`.
+        strong_convexity: a modulus of strong convexity of f, for `gap`.
+        max_bytes: the most memory that `record` may take.
+
+    >>> run = fg.play(lambda x: jnp.sum((x - jnp.array([0.6, 0.2])) ** 2), [1, 0], rounds=200,
+    ...               method=fg.methods.frank_wolfe(), constraint=fg.sets.Simplex(), record=["gap"])
+    >>> run.x.round(1), run.history["gap"].shape
+    (Array([0.7, 0.3], dtype=float32), (200,))
+    """
+    x0, rounds = as_point(x0, "x0"), as_count(rounds, "rounds")
+    x = widened(x0)
+    record = (record,) if isinstance(record, str) else tuple(record)
+    if unknown := [key for key in record if key not in RECORDS]:
+        raise ValueError(f"`record` has the unknown keys {unknown}. Choose from {RECORDS}.")
+    row = sum(size_in_bytes(x0) if key == "x" else working_dtype(x).itemsize for key in record)
+    refuse_above(rounds * row, max_bytes, "`record`", "Record less, play fewer `rounds`")
+    if comparator is not None:
+        comparator = like(comparator, x, "comparator")
+    problem = pose(fun, x, args, constraint, penalty, lower_bound, strong_convexity)
+    method = suited(method, problem.term)
+    flags = bool(checkpoint), check_progress(progress)
+    return _play(problem, method, x0, comparator, rounds, record, *flags)
+
+
+@functools.partial(jax.jit, static_argnums=(4, 5, 6, 7))
+@at_full_precision
+def _play(
+    problem: Problem,
+    method: Method,
+    x0: PyTree,
+    comparator: PyTree,
+    rounds: int,
+    record: tuple[str, ...],
+    checkpoint: bool,
+    progress: bool,
+) -> Run:
+    match = Match(problem, method, x0, keeps_ledger=True)
+    game, bar, valid = match.game, Bar("play"), is_valid((problem, method))
+
+    def describe(state: MatchState, keys: Iterable[str]) -> dict[str, PyTree]:
+        assert state.ledger is not None
+        ledger, seat = state.ledger, game.seat(state.game)
+        stored = optax.tree.cast_like(point_of(state.game.average), x0)
+        x = widened(stored)
+        value, gradient = match.evaluate(x)
+
+        def gap() -> jax.Array:
+            at_x = gap_at(match.problem, x, value, gradient)
+            return ledger.tightened(at_x, match.problem, seat, x, value, state.game.rounds)
+
+        figures = {
+            "x": lambda: stored,
+            "y": lambda: optax.tree.cast_like(ledger.y, x0),
+            "value": lambda: value + problem.term.value(x),
+            "gap": gap,
+            "regret_x": lambda: ledger.regret_x(seat, x, comparator),
+            "regret_y": lambda: ledger.regret_y(seat, x, value),
+        }
+        return {key: _unless_invalid(valid, key, figures[key]()) for key in keys}
+
+    def show(state: MatchState) -> None:
+        figures = jax.tree.map(worst_member, jax.lax.stop_gradient(describe(state, ["gap"])))
+        bar.show(state.game.rounds, rounds, state.game.rounds == rounds, **figures)
+
+    def step(state: MatchState, _: None) -> tuple[MatchState, dict[str, PyTree]]:
+        state = match.round(state)
+        played = state.game.rounds
+        if problem.objective._keeps_images and rounds > _REFRESH_EVERY:
+            due = played % _REFRESH_EVERY == 0
+            average = jax.lax.cond(
+                due, lambda: game.refreshed(state.game).average, lambda: state.game.average
+            )
+            state = state._replace(game=state.game._replace(average=average))
+        if progress:
+            due = (played % -(-rounds // 50) == 0) | (played == rounds)
+            jax.lax.cond(due, lambda: show(state), lambda: None)
+        return state, describe(state, record) if record else {}
+
+    start = mirror_of(method.x_player).start(problem.term, widened(x0))
+    value, gradient = match.evaluate(start)
+    state = match.init(start, value, gradient, match.guess_curvature(start, gradient))
+    scan = _checkpointed_scan if checkpoint and rounds > 1 else _scan
+    state, history = scan(step, state, rounds)
+    return Run(**describe(state, ("x", "y", "value", "gap")), history=history)
+
+
+def _unless_invalid(valid: jax.Array, key: str, figure: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: jnp.where(valid, x, jnp.inf if key == "gap" else jnp.nan), figure)
+
+
+def _scan(step: Callable[..., Any], state: Any, length: int) -> tuple[Any, Any]:
+    return jax.lax.scan(step, state, length=length)
+
+
+def _checkpointed_scan(step: Callable[..., Any], state: Any, length: int) -> tuple[Any, Any]:
+    """A scan of about √length stretches. Reverse mode keeps their starts and replays each."""
+    stretch = math.isqrt(length)
+    stretches, rest = divmod(length, stretch)
+    step = jax.checkpoint(step, prevent_cse=False)
+    replayed = jax.checkpoint(lambda state, _: _scan(step, state, stretch), prevent_cse=False)
+    state, rows = _scan(replayed, state, stretches)
+    rows = jax.tree.map(lambda x: x.reshape(stretches * stretch, *x.shape[2:]), rows)
+    if rest:
+        state, tail = _scan(step, state, rest)
+        rows = jax.tree.map(lambda *parts: jnp.concatenate(parts), rows, tail)
+    return state, rows

@@ -1,0 +1,113 @@
+"""What `minimize` returns."""
+
+import collections
+import enum
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from fgjax.base.checks import is_traced
+from fgjax.base.node import Node
+from fgjax.base.vectors import PyTree
+
+
+class Status(enum.IntEnum):
+    """Why a solve stopped. `Solution.status` holds these codes, and compares equal to them.
+
+    >>> print(fg.Status(1).name, "-", fg.Status.MAX_ROUNDS.message)
+    MAX_ROUNDS - The rounds ran out. ...
+    """
+
+    CONVERGED = 0
+    MAX_ROUNDS = 1
+    STALLED = 2
+    NON_FINITE = 3
+    INVALID_INPUT = 4
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to try."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "The solution meets the tolerance.",
+    Status.MAX_ROUNDS: "The rounds ran out. Raise `max_rounds`, loosen `tol`, rescale the "
+    "variables to similar sizes, or go on with `warm_start`.",
+    Status.STALLED: "Progress stopped short of the tolerance. Loosen `tol` or `max_gap`, or use "
+    "float64. If `fun` has kinks, move them into `penalty` or use a subgradient method.",
+    Status.NON_FINITE: "A value was NaN or infinite, or the run diverged. Check `x0` and the "
+    "data, that the problem is bounded below, and that any `smoothness` given is large enough.",
+    Status.INVALID_INPUT: "A traced parameter is out of range, such as a negative radius, weight "
+    "or tolerance. Make the same call outside `jit` and `vmap` for an error that names it.",
+}
+
+
+class ConvergenceWarning(UserWarning):
+    """A plain call of `minimize` did not converge. Traced calls only set the status."""
+
+
+class Scales(NamedTuple):
+    """What a warm start reuses besides the point."""
+
+    curvature: jax.Array
+    gradient: jax.Array  # what the residual is relative to
+    descent: jax.Array  # how far F has fallen since the cold start
+
+
+class Solution(Node):
+    """The result of `minimize`, a pytree. Under `vmap` or `batch` every field gains an axis.
+
+    Attributes:
+        x: the solution, with the structure and dtypes of `x0`.
+        value: f + ψ at `x`.
+        gap: an upper bound on `value` less the minimum, if f is convex; inf where none is known.
+        residual: the first-order residual at `x`, on the relative scale that `tol` bounds.
+        rounds: the number of rounds played.
+        status: why it stopped, as a `Status` code.
+        aux: the second result of `fun` at `x`, with `has_aux=True`.
+    """
+
+    x: PyTree
+    value: jax.Array
+    gap: jax.Array
+    residual: jax.Array
+    rounds: jax.Array
+    status: jax.Array
+    aux: Any
+    _scales: Scales
+
+    @property
+    def converged(self) -> jax.Array:
+        """Whether `status` is `Status.CONVERGED`."""
+        return self.status == Status.CONVERGED.value
+
+    def _summary(self) -> str:
+        status = np.asarray(self.status)
+        if status.ndim == 0:
+            code = Status(int(status))
+            with np.printoptions(threshold=8, edgeitems=3, precision=4):
+                x = " ".join(str(jax.tree.map(np.asarray, self.x)).split())
+            return (
+                f"{code.name} after {self.rounds} rounds, value={self.value:.6g}, "
+                f"gap={self.gap:.2g}, residual={self.residual:.2g},\n"
+                f"         x={x if len(x) <= 160 else x[:157] + '...'}"
+                + ("" if code is Status.CONVERGED else f"\n         {code.message}")
+            )
+        counts = collections.Counter(status.ravel().tolist())
+        tally = "".join(f"{counts[code]} {Status(code).name}, " for code in sorted(counts))
+        gap, residual, rounds = (
+            np.max(np.asarray(x), initial=0) for x in (self.gap, self.residual, self.rounds)
+        )
+        return (
+            f"batch of {'x'.join(map(str, status.shape))}: {tally}"
+            f"rounds ≤ {rounds}, gap ≤ {gap:.2g}, residual ≤ {residual:.2g}"
+        )
+
+    def __repr__(self) -> str:
+        # Tracers, shapes and cotangents also travel in this pytree.
+        kind = getattr(getattr(self.status, "dtype", None), "kind", None)
+        if kind != "i" or is_traced(self) or not isinstance(self.status, jax.Array | np.ndarray):
+            return f"Solution(x={self.x!r}, status={self.status!r}, ...)"
+        return f"Solution({self._summary()})"

@@ -1,0 +1,106 @@
+"""One member of a batch as a traced program, and how many members fit in a tile."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from fgjax.base.closures import Closure, is_array, trace
+from fgjax.base.limits import size_in_bytes
+from fgjax.base.node import Node, static
+from fgjax.base.vectors import PyTree
+
+_CACHE_BYTES = 2**19  # half of a typical core's L2 cache
+_ACCELERATOR_BYTES = 2**30
+_COPIES = 12  # vectors like its result that a solver's loop keeps
+
+
+class Member(Node):
+    """The batched function, of one member's mapped arrays."""
+
+    closure: Closure
+    shared: list[Any]  # the program's inputs, with None where one is mapped
+    axes: tuple[int, ...] = static()
+
+    def __call__(self, mapped: list[Any]) -> PyTree:
+        """Run one member."""
+        own = iter(mapped)
+        return self.closure([next(own) if x is None else x for x in self.shared])
+
+    def size(self, mapped: list[Any]) -> int:
+        """The length of the batch."""
+        return mapped[0].shape[self.axes[0]]
+
+    def leading(self, mapped: list[Any]) -> list[Any]:
+        """The arrays with the batch as their first axis."""
+        return [jnp.moveaxis(x, axis, 0) for x, axis in zip(mapped, self.axes, strict=True)]
+
+    def with_leading_axes(self) -> "Member":
+        """The member for arrays that `leading` has rearranged."""
+        return self._replace(axes=(0,) * len(self.axes))
+
+
+def member_of(
+    fn: Callable[..., Any], in_axes: Any, args: tuple[Any, ...], kwargs: dict[str, Any]
+) -> tuple[Member, list[Any]]:
+    """Trace `fn` for one member, and list the mapped arrays. Keywords map over their first axis."""
+    leaves, structure = jax.tree.flatten((args, kwargs))
+    try:
+        prefix = (tuple(in_axes) if isinstance(in_axes, list) else in_axes, 0)
+        spread = jax.tree.broadcast(prefix, (args, kwargs), is_leaf=lambda axis: axis is None)
+        axes = structure.flatten_up_to(spread)
+    except ValueError as error:
+        raise ValueError(
+            f"`in_axes` must be an integer, or a tuple with an entry for each of the {len(args)} "
+            f"arguments. Found {in_axes!r}."
+        ) from error
+    examples, shared, mapped = [], [], []
+    for leaf, axis in zip(leaves, axes, strict=True):
+        if axis is None:
+            examples.append(leaf)
+            shared += [leaf] if is_array(leaf) else []
+            continue
+        if not -np.ndim(leaf) <= axis < np.ndim(leaf):
+            raise ValueError(
+                f"`in_axes` maps axis {axis} of an argument of shape {np.shape(leaf)}. "
+                "Use None for an argument that all members share."
+            )
+        kind, axis = jax.typeof(leaf), axis % leaf.ndim
+        shape = kind.shape[:axis] + kind.shape[axis + 1 :]
+        examples.append(jax.ShapeDtypeStruct(shape, kind.dtype, weak_type=kind.weak_type))
+        shared.append(None)
+        mapped.append((leaf, axis))
+    lengths = sorted({leaf.shape[axis] for leaf, axis in mapped})
+    if len(lengths) != 1:
+        raise ValueError(
+            f"`in_axes` must map at least one argument, and all to one length. Found {lengths}."
+        )
+    args, kwargs = structure.unflatten(examples)
+    member = Member(trace(fn, *args, **kwargs), shared, tuple(axis for _, axis in mapped))
+    return member, [leaf for leaf, _ in mapped]
+
+
+def _working_bytes(member: Member) -> int:
+    """Roughly the memory that one member reads in a round: its largest array, and loop state."""
+    jaxpr = member.closure.program.jaxpr
+    own = {x for x, shared in zip(jaxpr.invars, member.shared, strict=True) if shared is None}
+    state = 0
+    for eqn in jaxpr.eqns:
+        if any(isinstance(x, core.Var) and x in own for x in eqn.invars):
+            own.update(eqn.outvars)
+            if eqn.params.get("name") in ("_minimize", "_play"):
+                state = max(state, size_in_bytes(eqn.outvars[0].aval))
+    return max(size_in_bytes(x.aval) for x in own) + _COPIES * state
+
+
+def tile_for(member: Member, size: int, platform: str) -> int:
+    """The widest tile that fits the cache, evened out over a batch of `size`."""
+    budget = _CACHE_BYTES if platform == "cpu" else _ACCELERATOR_BYTES
+    widest = max(budget // max(_working_bytes(member), 1), 1)
+    widest = 2 ** (widest.bit_length() - 1)
+    if platform == "cpu":
+        widest = min(widest, 256)  # wider tiles gain nothing, and wait longer for their slowest
+    return max(-(-size // max(-(-size // widest), 1)), 1)
