@@ -6,13 +6,26 @@ and differentiated.
 
 from fgjax.sets.balls import L1Ball, L2Ball, LpBall
 from fgjax.sets.box import Box, NonNegative
+from fgjax.sets.capped import CappedSimplex
+from fgjax.sets.cone import SecondOrderCone
+from fgjax.sets.custom import Custom
+from fgjax.sets.groups import GroupBall
+from fgjax.sets.linear import Affine, Halfspace
+from fgjax.sets.product import Product
 from fgjax.sets.simplex import Simplex
 
 __all__ = [
+    "Affine",
     "Box",
+    "CappedSimplex",
+    "Custom",
+    "GroupBall",
+    "Halfspace",
     "L1Ball",
     "L2Ball",
     "LpBall",
     "NonNegative",
+    "Product",
+    "SecondOrderCone",
     "Simplex",
 ]

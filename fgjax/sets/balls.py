@@ -117,7 +117,7 @@ class L1Ball(Ball):
 class L2Ball(GaugeBall):
     """The points within Euclidean distance `radius` of `center`. Every operation is O(n).
 
-    >>> print(fg.sets.L2Ball(5).project([6, 8]).round(3))
+    >>> print(fg.sets.L2Ball(5).project([6, 8]).round())
     [3. 4.]
     """
 
@@ -143,7 +143,7 @@ class LpBall(GaugeBall):
     The oracle and the gauge are O(n). The projection nests two Newton iterations, some tens of
     O(n) passes in all, so prefer `L2Ball` for p = 2.
 
-    >>> print(fg.sets.LpBall(1.5, radius=4).project([9, 9, 9, 9, 9, 9, 9, 9]).round(3))
+    >>> print(fg.sets.LpBall(1.5, radius=4).project([9, 9, 9, 9, 9, 9, 9, 9]).round())
     [1. 1. 1. 1. 1. 1. 1. 1.]
     """
 

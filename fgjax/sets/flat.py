@@ -63,3 +63,8 @@ def require_entries(owner: object, x: PyTree) -> int:
 def slack_where(bounded: jax.Array, amount: jax.Array) -> Slack:
     """The slack of an unbounded set: `amount` if ⟨g, ·⟩ has a minimum on it, else nothing."""
     return Slack(bounded.astype(amount.dtype), jnp.where(bounded, amount, 0))
+
+
+def free_slack(x: PyTree, g: PyTree) -> Slack:
+    """The slack of the whole space, which bounds that of any set: only g = 0 is certified."""
+    return slack_where(largest(g) == 0, jnp.zeros((), working_dtype(x)))

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from fgjax.base.vectors import Scalar
+from fgjax.base.vectors import Scalar, ratio
 from fgjax.sets.flat import clamped
 
 _State = tuple[jax.Array, jax.Array, jax.Array]
@@ -14,12 +14,13 @@ def _threshold(v: jax.Array, top: jax.Array, total: jax.Array) -> jax.Array:
 
     The support shrinks in every pass but the last, so the loop ends on any input.
     """
+    caution = 1 - 32 * jnp.finfo(v.dtype).eps  # so that rounding never steps over small entries
 
     def step(state: _State) -> _State:
         level, previous, _ = state
         count = jnp.sum(v > level, dtype=jnp.int32)
         excess = jnp.sum(jnp.maximum(v - level, 0)) - total
-        level += excess / jnp.maximum(count, 1).astype(v.dtype)
+        level += caution * ratio(excess, count.astype(v.dtype))
         return level, count, (count < previous) & (count > 1)
 
     start = (top - total, jnp.int32(v.size + 1), jnp.asarray(True))

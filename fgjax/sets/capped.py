@@ -1,0 +1,121 @@
+"""The simplex with an upper bound on each entry."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+
+from fgjax.base.checks import as_floats, as_point, as_scalar, every, non_negative
+from fgjax.base.node import Condition, enforce
+from fgjax.base.vectors import PyTree, Scalar, inner, ratio
+from fgjax.sets.base import ConvexSet, Slack
+from fgjax.sets.flat import clamped, flatten, require_entries, spread
+from fgjax.sets.lp import project_box
+from fgjax.sets.roots import decreasing_root
+
+_ROUNDING = 8  # the error allowed in a sum, in units of the last place of the total
+
+
+def _level(v: jax.Array, cap: jax.Array, total: jax.Array, start: jax.Array) -> jax.Array:
+    """The τ with Σ clip(v − τ, 0, cap) = total."""
+    cap = jnp.minimum(cap, 2 * total)
+
+    def excess(level: jax.Array) -> tuple[jax.Array, jax.Array]:
+        y = v - level
+        return jnp.sum(jnp.clip(y, 0, cap)) - total, -jnp.sum((y >= 0) & (y < cap), dtype=v.dtype)
+
+    lowest = jnp.min(v) - 2 * total
+    lower, upper = lowest - jnp.abs(lowest) / 1024, jnp.max(v)
+    tolerance = _ROUNDING * jnp.finfo(v.dtype).eps * total
+    return decreasing_root(excess, jnp.clip(start, lower, upper), lower, upper, tolerance)
+
+
+def _project(v: jax.Array, cap: jax.Array, total: jax.Array) -> jax.Array:
+    limits = jnp.finfo(v.dtype)
+    y = project_box(v, limits.min / 4, limits.max / 4)
+    # The level is only as fine as the entries near it, so move them to 0 and search again.
+    for start in (jnp.sum((y - total / v.size) / v.size), jnp.zeros_like(total)):
+        y -= _level(*jax.lax.stop_gradient((y, cap, total, start)))
+
+    capped = (y >= cap) & (total > 0)
+    free = (y > 0) & ~capped & (total > 0)
+    # Where the caps alone make up the total, entries within rounding of a bound are at it.
+    room = jnp.sum(jnp.where(free, jnp.minimum(y, cap - y), 0))
+    vertex = room <= 2 * _ROUNDING * limits.eps * total
+    capped, free = capped | (vertex & free & (y > cap / 2)), free & ~vertex
+
+    # With the bounds that hold known, the projection is affine, which gives its derivatives.
+    x = jnp.where(capped, cap, jnp.where(free, y, 0))
+    x -= free * ratio(jnp.sum(x) - total, jnp.sum(free, dtype=v.dtype))
+    return jnp.where(jnp.isnan(v).any(), jnp.nan, clamped(x, 0, cap))
+
+
+class CappedSimplex(ConvexSet):
+    """The points whose entries lie between 0 and `cap` and sum to `total`.
+
+    `cap` is a scalar, or a pytree with a number for each leaf or each entry; it may be infinite.
+    The projection takes some O(n) passes, with no sort. The oracle sorts.
+
+    >>> print(fg.sets.CappedSimplex(1, cap=0.5).project([3.0, 0.25, 0.0, -1.0]))
+    [0.5   0.375 0.125 0.   ]
+    """
+
+    total: Scalar
+    cap: PyTree
+    _capacity: Scalar = dataclasses.field(init=False, repr=False)  # Σ cap, once the size is known
+
+    def _normalised(self) -> dict[str, Any]:
+        total, cap = as_scalar(self.total, "total"), as_floats(self.cap, "cap")
+        return {"total": total, "cap": cap, "_capacity": None}
+
+    def _conditions(self) -> Iterator[Condition]:
+        yield non_negative(self.total, "total")
+        yield Condition(every(lambda c: c >= 0, self.cap), "`cap` must be at least 0.", self.cap)
+        if self._capacity is not None:
+            allowance = 1 + _ROUNDING * jnp.finfo(self._capacity.dtype).eps
+            yield Condition(
+                every(lambda room, total: total <= room * allowance, self._capacity, self.total),
+                "the sum of `cap` over all entries must reach `total`, or the set is empty. "
+                "Raise `cap` or lower `total`.",
+                f"a sum of {self._capacity} and a total of {self.total}",
+            )
+
+    def _bind(self, x: PyTree) -> Self:
+        require_entries(self, x)
+        with jax.ensure_compile_time_eval():  # concrete caps are checked even under jit
+            capacity = jnp.sum(jax.lax.stop_gradient(spread(self.cap, x, "cap")))
+        bound = self._replace(_capacity=capacity)
+        enforce(type(self).__name__, bound._conditions())
+        return bound
+
+    def _limits(self, x: PyTree) -> tuple[jax.Array, jax.Array]:
+        """The caps and the total, for a flat vector."""
+        cap = spread(self._bind(x).cap, x, "cap")
+        return cap, jnp.asarray(self.total, cap.dtype)
+
+    def _fill(self, g: PyTree) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """Fill the cheapest entries first: the result, the caps, and the last cost paid."""
+        costs, (cap, total) = flatten(g)[0], self._limits(g)
+        cap = jnp.where(cap > total, total, cap)
+        order = jnp.argsort(costs)
+        before = jnp.cumulative_sum(cap[order], include_initial=True)[:-1]
+        filled = jnp.zeros_like(cap).at[order].set(project_box(total - before, 0, cap[order]))
+        price = jnp.max(jnp.where(filled > 0, costs, jnp.min(costs)))
+        return jnp.where(jnp.isnan(price), jnp.nan, filled), cap, price
+
+    def project(self, x: PyTree) -> PyTree:
+        """The nearest point of the set."""
+        v, restore = flatten(x)
+        return restore(_project(v, *self._limits(as_point(x))))
+
+    def lmo(self, g: PyTree) -> PyTree:
+        """The vertex that fills the entries with the smallest `g` to their caps."""
+        return flatten(g, "g")[1](self._fill(as_point(g))[0])
+
+    def _slack(self, x: PyTree, g: PyTree) -> Slack:
+        _, cap, price = self._fill(as_point(g))
+        v, premium = flatten(x)[0], flatten(g)[0] - price  # any price gives a valid bound
+        amount = inner(jnp.abs(premium), jnp.abs(jnp.where(premium > 0, v, cap - v)))
+        return Slack(jnp.ones_like(amount), amount)

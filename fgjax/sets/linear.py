@@ -1,0 +1,178 @@
+"""Sets given by a linear inequality or by linear equations."""
+
+import dataclasses
+from collections.abc import Iterator
+from types import ModuleType
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fgjax.base.checks import as_floats, as_scalar, every, finite, is_traced
+from fgjax.base.node import Condition
+from fgjax.base.vectors import PyTree, Scalar, inner, norm, ratio, working_dtype
+from fgjax.sets.base import ConvexSet, Slack
+from fgjax.sets.flat import flatten, free_slack, rescaled, slack_where, spread
+
+
+class Halfspace(ConvexSet):
+    """The points with ⟨`normal`, x⟩ ≤ `offset`. The projection is O(n).
+
+    `normal` is a scalar, or a pytree with a number for each leaf or each entry.
+
+    >>> print(fg.sets.Halfspace([0, 2], 2).project([5, 3]))
+    [5. 1.]
+    """
+
+    normal: PyTree
+    offset: Scalar
+
+    def _normalised(self) -> dict[str, Any]:
+        return {
+            "normal": as_floats(self.normal, "normal"),
+            "offset": as_scalar(self.offset, "offset"),
+        }
+
+    def _conditions(self) -> Iterator[Condition]:
+        yield finite(self.normal, "normal")
+        yield finite(self.offset, "offset")
+        zero, negative = every(lambda a: a == 0, self.normal), every(lambda b: b < 0, self.offset)
+        message = "`offset` must be at least 0 when `normal` is 0, or the set is empty."
+        yield Condition((zero & negative) ^ True, message, self.offset)
+
+    def _bind(self, x: PyTree) -> Self:
+        spread(self.normal, x, "normal")
+        return self
+
+    def _plane(self, x: PyTree) -> tuple[jax.Array, jax.Array]:
+        """The normal and the offset, scaled to a normal of length 1 (or 0)."""
+        normal, unit = rescaled(spread(self.normal, x, "normal"))
+        length = norm(normal)
+        return ratio(normal, length), ratio(jnp.asarray(self.offset, unit.dtype) / unit, length)
+
+    def project(self, x: PyTree) -> PyTree:
+        """The nearest point of the set."""
+        (v, restore), (normal, offset) = flatten(x), self._plane(x)
+        height = inner(normal, v)
+        along = v - height * normal  # first, so that a great height does not swallow the offset
+        onto = along + (offset - inner(normal, along)) * normal
+        return restore(jnp.where(height <= offset, v, onto))
+
+    def _slack(self, x: PyTree, g: PyTree) -> Slack:
+        costs, (normal, offset) = flatten(g, "g")[0], self._plane(x)
+        price = -inner(normal, costs)
+        bounded = (price >= 0) & jnp.all(costs == -price * normal)
+        return slack_where(bounded, price * jnp.abs(offset - inner(normal, flatten(x)[0])))
+
+
+class _Basis(NamedTuple):
+    """The same equations with orthonormal rows, and zero rows for those that were redundant."""
+
+    rows: jax.Array
+    values: jax.Array
+    mismatch: jax.Array
+
+
+def _reduction(A: Any, b: Any, eps: float, xp: ModuleType) -> tuple[Any, Any]:
+    """A matrix W that makes the rows of WA orthonormal or zero, and how far b is from A's range.
+
+    That distance is in units of what rounding explains. `xp` is NumPy or `jax.numpy`.
+    """
+    A, b = (xp.where(xp.isfinite(x), x, 0) for x in (A, b))
+    sizes = xp.max(xp.abs(A), axis=1, initial=0)
+    impossible = xp.any((sizes == 0) & (b != 0))
+    sizes = xp.where(sizes == 0, 1, sizes)  # so that a small row is not taken for rounding
+    U, singular, _ = xp.linalg.svd(A / sizes[:, None], full_matrices=False)
+    top, noise = xp.max(singular, initial=0), 4 * eps * max(A.shape) ** 0.5
+    kept = singular > noise * top
+    inverse = kept / xp.where(kept, singular, 1)
+
+    b = b / sizes
+    b = b / xp.max(xp.abs(b), initial=np.finfo(b.dtype).tiny)
+    parts = kept * (b @ U)
+    allowed = max(4 * noise, eps ** (2 / 3)) * (1 + top * xp.linalg.norm(inverse * parts))
+    mismatch = xp.where(impossible, xp.inf, xp.linalg.norm(b - U @ parts) / allowed)
+    return inverse[:, None] * U.T / sizes[None, :], mismatch
+
+
+def _times(a: jax.Array, b: jax.Array) -> jax.Array:
+    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+
+
+class Affine(ConvexSet):
+    """The solutions of `A` x = `b`, with x read as one vector. Rows may be redundant.
+
+    `A` is a dense m × n matrix, or one row. A solve factorises it once, in O(mn·min(m, n)), and
+    each projection is then O(mn). Derivatives hold along changes that keep the rank of `A`.
+
+    >>> print(fg.sets.Affine([[1, 0], [2, 0]], [-1, -2]).project([1, 2]).round())
+    [-1.  2.]
+    """
+
+    A: Any
+    b: Any
+    _basis: _Basis | None = dataclasses.field(init=False, repr=False)
+
+    def _normalised(self) -> dict[str, Any]:
+        A, b = as_floats(self.A, "A"), as_floats(self.b, "b")
+        if not isinstance(A, jax.Array | np.ndarray) or A.ndim not in (1, 2):
+            raise ValueError(
+                f"`A` must be a dense matrix, or one row. Found {jax.tree.map(np.shape, A)} as its "
+                "shape. Pass one column for each entry of the flattened variable."
+            )
+        A = A if A.ndim == 2 else A[None]
+        if not jax.tree_util.all_leaves([b]) or np.shape(b) not in ((), (len(A),)):
+            raise ValueError(
+                f"`b` has shape {jax.tree.map(np.shape, b)}, but `A` has {len(A)} rows. "
+                f"Pass a scalar or an array of shape ({len(A)},)."
+            )
+        return {"A": A, "b": b, "_basis": None}
+
+    def _reduced(self, dtype: Any, xp: ModuleType) -> tuple[Any, Any]:
+        """`_reduction` in this dtype, allowing for the rounding of data given in a coarser one."""
+        data = (self.A, self.b)
+        given = [x.dtype for x in data if hasattr(x, "dtype") and x.dtype.itemsize >= 4]
+        eps = max(float(jnp.finfo(kind).eps) for kind in (dtype, *given))
+        A, b = (xp.asarray(jax.lax.stop_gradient(x) if xp is jnp else x, dtype) for x in data)
+        with jax.default_matmul_precision("highest"):
+            return _reduction(A, xp.broadcast_to(b, len(A)), eps, xp)
+
+    def _conditions(self) -> Iterator[Condition]:
+        yield finite(self.A, "A")
+        yield finite(self.b, "b")
+        if self._basis is None:
+            mismatch = self._reduced(working_dtype(self), jnp if is_traced(self) else np)[1]
+        else:
+            mismatch = self._basis.mismatch
+        message = "`A` x = `b` has no solution. Remove or correct the rows that contradict others."
+        yield Condition(mismatch <= 1, message, f"`b` = {self.b} outside the range of `A`")
+
+    def _bind(self, x: PyTree) -> Self:
+        v = flatten(x)[0]
+        if self.A.shape[1] != v.size:
+            raise ValueError(
+                f"`A` has {self.A.shape[1]} columns, but the variable has {v.size} entries. "
+                "Pass one column for each entry."
+            )
+        if self._basis is not None and self._basis.rows.dtype == v.dtype:
+            return self
+        # The singular vectors have no derivatives at equal singular values, so they are held
+        # constant. Orthonormalising once more, by Cholesky, carries the derivatives instead.
+        W, mismatch = self._reduced(v.dtype, jnp)
+        rows = _times(W, jnp.asarray(self.A, v.dtype))
+        values = _times(W, jnp.broadcast_to(jnp.asarray(self.b, v.dtype), len(self.A)))
+        factor = jnp.linalg.cholesky(_times(rows, rows.T) + jnp.diag(jnp.all(W == 0, axis=1)))
+        both = jax.scipy.linalg.solve_triangular(factor, jnp.c_[rows, values], lower=True)
+        return self._replace(_basis=_Basis(both[:, :-1], both[:, -1], mismatch))
+
+    def project(self, x: PyTree) -> PyTree:
+        """The nearest point of the set."""
+        (v, restore), basis = flatten(x), self._bind(x)._basis
+        assert basis is not None
+        # Two terms, so that a large v does not swallow the values. The second is a loop constant.
+        along = v - _times(_times(basis.rows, v), basis.rows)
+        return restore(along + _times(basis.values, basis.rows))
+
+    def _slack(self, x: PyTree, g: PyTree) -> Slack:
+        return free_slack(x, g)

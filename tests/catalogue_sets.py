@@ -1,0 +1,74 @@
+"""Examples of every set, each with the same set written for CVXPY."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import cvxpy as cp
+import jax.numpy as jnp
+import numpy as np
+
+from fgjax import sets
+from fgjax.sets.base import ConvexSet
+
+
+class Case(NamedTuple):
+    name: str
+    set: ConvexSet
+    shape: tuple[int, ...]
+    constraints: Callable[[cp.Variable], list]
+
+
+_rng = np.random.default_rng(0)
+_CENTER, _NORMAL = _rng.normal(size=(2, 6))
+_LOWER, _UPPER = -_rng.uniform(0.1, 1, 6), _rng.uniform(0.1, 1, 6)
+_OPEN = np.array([np.inf, 1, np.inf, 0.5, 2, np.inf])
+_CAPS = np.array([0.3, 0.9, 0.2, np.inf, 0.45, 0.65])
+_A, _B = _rng.normal(size=(3, 6)), _rng.normal(size=3)
+
+
+def _lp(p):
+    return Case(f"lp_{p}", sets.LpBall(p, 1.3), (6,), lambda x: [cp.norm(x, p) <= 1.3])
+
+
+def _group(s, p):
+    def constraints(x):
+        return [cp.norm(cp.hstack([cp.norm(row, s) for row in x]), p) <= 1.3]
+
+    return Case(f"group_{s}_{p}", sets.GroupBall(s, p, 1.3), (3, 2), constraints)
+
+
+def _clip(x, bound):
+    return jnp.where(jnp.abs(x) < bound, x, bound * jnp.sign(x))
+
+
+CASES = [
+    Case("simplex", sets.Simplex(2.0), (6,), lambda x: [x >= 0, cp.sum(x) == 2]),
+    Case(
+        "capped_simplex",
+        sets.CappedSimplex(1.7, _CAPS),
+        (6,),
+        lambda x: [x >= 0, x <= np.minimum(_CAPS, 2), cp.sum(x) == 1.7],
+    ),
+    Case("box", sets.Box(_LOWER, _UPPER), (6,), lambda x: [x >= _LOWER, x <= _UPPER]),
+    Case(
+        "open_box",
+        sets.Box(-0.5, _OPEN),
+        (6,),
+        lambda x: [x >= -0.5, x[np.isfinite(_OPEN)] <= _OPEN[np.isfinite(_OPEN)]],
+    ),
+    Case("non_negative", sets.NonNegative(), (6,), lambda x: [x >= 0]),
+    Case("l1", sets.L1Ball(1.5, _CENTER), (6,), lambda x: [cp.norm(x - _CENTER, 1) <= 1.5]),
+    Case("l2", sets.L2Ball(1.5, _CENTER), (6,), lambda x: [cp.norm(x - _CENTER, 2) <= 1.5]),
+    *(_lp(p) for p in (1, 1.5, 4, np.inf)),
+    *(_group(s, p) for s, p in ((2, 1), (2, 1.5), (1.5, 1.5), (1, np.inf), (1.5, 3))),
+    Case("halfspace", sets.Halfspace(_NORMAL, -0.4), (6,), lambda x: [_NORMAL @ x <= -0.4]),
+    Case("affine", sets.Affine(_A, _B), (6,), lambda x: [_A @ x == _B]),
+    Case("cone", sets.SecondOrderCone(), (4,), lambda x: [cp.norm(x[:-1]) <= x[-1]]),
+    Case("product", sets.Product(sets.L2Ball(0.8)), (6,), lambda x: [cp.norm(x) <= 0.8]),
+    Case(
+        "custom",
+        sets.Custom(_clip, lambda g, bound: -bound * jnp.sign(g), params=(0.7,)),
+        (6,),
+        lambda x: [cp.abs(x) <= 0.7],
+    ),
+]
