@@ -1,5 +1,6 @@
 """The function h = ψ + the indicator of K, in each form whose joint step is exact."""
 
+from collections.abc import Iterator
 from typing import Any, Self
 
 import jax
@@ -7,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from fgjax.base.checks import as_point, matching
-from fgjax.base.node import Node, static
+from fgjax.base.checks import as_point, every, matching
+from fgjax.base.node import Condition, Node, enforce, static
 from fgjax.base.vectors import (
     PyTree,
     Scalar,
@@ -17,16 +18,23 @@ from fgjax.base.vectors import (
     ratio,
     ravel,
     select,
+    total,
     widened,
     working_dtype,
 )
-from fgjax.penalties.base import Norm, as_step, like
+from fgjax.penalties.base import Norm, as_step, least_share, like
 from fgjax.penalties.elastic import L1, Elastic
 from fgjax.penalties.entrywise import FREE, Bounds
 from fgjax.penalties.weights import may_be_positive
 from fgjax.sets import NonNegative
 from fgjax.sets.base import Slack
-from fgjax.sets.flat import slack_where
+from fgjax.sets.flat import free_slack
+from fgjax.sets.spectral import as_matrix
+
+
+def pair_name(constraint: Any, penalty: Any) -> str:
+    """How messages refer to the two."""
+    return f"The constraint {type(constraint).__name__} with the penalty {type(penalty).__name__}"
 
 
 class Term(Node):
@@ -41,6 +49,9 @@ class Term(Node):
     has_prox: bool = static(default=True)
     has_response: bool = static(default=False)
     certifies: bool = static(default=False)
+
+    def __post_init__(self) -> None:
+        enforce(pair_name(self.constraint, self.penalty), self._conditions())
 
     def value(self, x: PyTree) -> jax.Array:
         """ψ(x), or 0 without a penalty. The indicator is not evaluated."""
@@ -89,7 +100,7 @@ class Zero(Term):
         return x
 
     def _slack(self, x: PyTree, g: PyTree) -> Slack:
-        return slack_where(largest(g) == 0, self.value(x))
+        return free_slack(x, g)
 
 
 class SetAlone(Term):
@@ -132,6 +143,12 @@ class BetweenBounds(Term):
         if isinstance(self.constraint, NonNegative):
             return 0.0, np.inf
         return self.constraint.lower, self.constraint.upper
+
+    def _conditions(self) -> Iterator[Condition]:
+        floor, upper = self.penalty._floor, self._bounds()[1]
+        if floor > -np.inf:
+            message = f"`upper` must be at least {floor}, where the penalty's domain begins."
+            yield Condition(every(lambda upper: upper >= floor, upper), message, upper)
 
     def _settled(self, x: PyTree) -> Self:
         return self._replace(
@@ -237,3 +254,46 @@ class ProjectThenProx(PenaltyAlone):
     def _slack(self, x: PyTree, g: PyTree) -> Slack:
         scale = self.penalty._dual_scale(self.constraint.project(optax.tree.scale(-1, g)))
         return Slack(scale, self.penalty._excess(x, optax.tree.scale(scale, g)))
+
+
+class OnPSDCone(ProjectThenProx):
+    """The nuclear norm where it is the trace, so that one decomposition is enough."""
+
+    def _prox(self, x: PyTree, step: jax.Array) -> PyTree:
+        matrix, restore = as_matrix(x, "Nuclear")
+        # Any larger shift gives 0 as well, and could overflow.
+        enough = 2 * len(matrix) * jax.lax.stop_gradient(largest(matrix)) + 1
+        shift = jnp.minimum(self.penalty._times(step), enough)
+        return self.constraint.project(
+            restore(matrix - shift * jnp.eye(len(matrix), dtype=step.dtype))
+        )
+
+
+class ByPart(Term):
+    """An entrywise penalty on a product of sets: one term for each part."""
+
+    parts: tuple[Term, ...] = ()
+
+    def _settled(self, x: PyTree) -> Self:
+        return self._replace(
+            has_response=all(part.has_response for part in self.parts),
+            certifies=all(part.certifies for part in self.parts),
+        )
+
+    def _each(self, method: str, *points: PyTree, **keywords: Any) -> list[Any]:
+        subtrees = self.constraint._each(lambda _, *subtrees: subtrees, *points)
+        pairs = zip(self.parts, subtrees, strict=True)
+        return [getattr(part, method)(*args, **keywords) for part, args in pairs]
+
+    def _prox(self, x: PyTree, step: jax.Array) -> PyTree:
+        return jax.tree.structure(x).unflatten(jax.tree.leaves(self._each("prox", x, step=step)))
+
+    def _respond(self, g: PyTree) -> PyTree:
+        return jax.tree.structure(g).unflatten(jax.tree.leaves(self._each("respond", g)))
+
+    def _slack(self, x: PyTree, g: PyTree) -> Slack:
+        scale = least_share([slack.scale for slack in self._each("slack", x, g)])
+        slacks = self._each("slack", x, optax.tree.scale(scale, g))
+        # Each part now takes all of the scaled g, unless rounding has moved it out of a cone.
+        agreed = least_share([slack.scale for slack in slacks]) > 1 - 8 * jnp.finfo(scale.dtype).eps
+        return Slack(scale, jnp.where(agreed, total([slack.amount for slack in slacks]), jnp.inf))

@@ -27,6 +27,12 @@ def by_leaf(parameter: PyTree, x: PyTree) -> PyTree:
     return jax.tree.broadcast(parameter, x)
 
 
+def collapsed(parameter: PyTree) -> PyTree:
+    """The one scalar that `by_leaf` has repeated, or else the parameter as it is."""
+    first, *others = jax.tree.leaves(parameter) or [0.0]
+    return first if is_scalar(first) and all(leaf is first for leaf in others) else parameter
+
+
 def assuming(guess: float, parameter: PyTree) -> PyTree:
     """The parameter in NumPy, with `guess` for each traced leaf."""
 
