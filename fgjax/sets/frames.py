@@ -14,23 +14,17 @@ import jax
 import jax.numpy as jnp
 
 from fgjax.base.vectors import all_finite, largest
+from fgjax.sets.flat import rescaled
 
 Parts = tuple[jax.Array, ...]
 
 matmul = functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
 
 
-def unit_of(matrix: jax.Array) -> jax.Array:
-    """A constant power of two near the largest entry, to divide by before anything is squared."""
-    tiny = jnp.finfo(matrix.dtype).tiny
-    peak = jnp.clip(jax.lax.stop_gradient(largest(matrix)), tiny, 1 / tiny)
-    return peak / (2 * jnp.frexp(peak)[0])
-
-
 def scaled(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     """A matrix of order 1 and its unit; zeros and NaN if not finite, as LAPACK can hang on that."""
-    unit, finite = unit_of(matrix), all_finite(matrix)
-    return jnp.where(finite, matrix / unit, 0), jnp.where(finite, unit, jnp.nan)
+    (small, unit), finite = rescaled(matrix), all_finite(matrix)
+    return jnp.where(finite, small, 0), jnp.where(finite, unit, jnp.nan)
 
 
 def partners(values: jax.Array, sign: int) -> jax.Array:

@@ -6,6 +6,7 @@ traced through `params`. First and second derivatives are then exact at equal an
 where those of `jnp.linalg.svd` and `eigh` are not finite. Third derivatives are NaN there.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +14,7 @@ import jax
 import jax.numpy as jnp
 
 from fgjax.base.checks import as_point
-from fgjax.base.vectors import PyTree, widened
+from fgjax.base.vectors import PyTree, inner, widened
 from fgjax.sets.frames import decompose, follow, scaled
 from fgjax.sets.spectral_derivatives import SpectrumMap, mapped
 
@@ -71,3 +72,20 @@ def _singular_values_jvp(primals: Any, tangents: Any) -> Any:
         return follow(tall, decompose(tall, symmetric=False))[0].values
 
     return jax.jvp(values, primals, tangents)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def spectral_value(function: Callable[..., jax.Array], matrix: jax.Array, *params: Any) -> Any:
+    """The number `function(singular_values(matrix), *params)`, for floating `params`.
+
+    Written out, that expression has incomplete second derivatives at equal values. This has not.
+    """
+    return function(singular_values(matrix), *params)
+
+
+@spectral_value.defjvp
+def _spectral_value_jvp(function: Callable[..., jax.Array], primals: Any, tangents: Any) -> Any:
+    values = singular_values(primals[0])
+    _, change = jax.jvp(functools.partial(function, values), primals[1:], tangents[1:])
+    gradient = map_singular_values(jax.grad(function), *primals)
+    return spectral_value(function, *primals), change + inner(gradient, tangents[0])

@@ -1,0 +1,73 @@
+"""The convex hull of given points."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fgjax.base.checks import as_floats, as_point, finite
+from fgjax.base.node import Condition
+from fgjax.base.vectors import PyTree, ravel
+from fgjax.sets.base import ConvexSet
+from fgjax.sets.flat import corner, require_entries, rescaled
+from fgjax.sets.frames import matmul
+from fgjax.sets.wolfe import project_hull
+
+
+class ConvexHull(ConvexSet):
+    """The weighted means of `vertices`, which are stacked on the leading axis of every leaf.
+
+    They may repeat, or lie inside the hull. For N vertices in d dimensions the oracle is O(Nd).
+    The projection is Wolfe's method: with k = min(N, d + 1), usually a few times k steps of
+    O(Nd + dk²) each. It is NaN if they fail to reach the nearest point.
+
+    >>> print(fg.sets.ConvexHull([[0, 0], [2, 0], [0, 2]]).project([2, 2]).round(3))
+    [1. 1.]
+    """
+
+    vertices: PyTree
+
+    def _normalised(self) -> dict[str, Any]:
+        vertices = as_floats(self.vertices, "vertices")
+        shapes = [np.shape(leaf) for leaf in jax.tree.leaves(vertices)]
+        counts = {shape[0] if shape else 0 for shape in shapes}
+        if len(counts) != 1 or 0 in counts:
+            raise ValueError(
+                "ConvexHull: every leaf of `vertices` must have the same number of vertices, at "
+                f"least one, on its leading axis. Found the shapes {shapes}. Use `jnp.stack`."
+            )
+        return {"vertices": vertices}
+
+    def _conditions(self) -> Iterator[Condition]:
+        yield finite(self.vertices, "vertices")
+
+    def _read(self, x: PyTree, name: str) -> tuple[jax.Array, jax.Array, Callable[..., PyTree]]:
+        """The vertices as rows, `x` as a vector, and the map back."""
+        x = as_point(x, name)
+        found = jax.tree.map(lambda leaf: leaf.shape[1:], self.vertices)
+        wanted = jax.tree.map(jnp.shape, x)
+        if found != wanted:
+            raise ValueError(
+                f"ConvexHull: each of `vertices` has the shape {found}, but the variable has "
+                f"{wanted}. Stack points like the variable on the leading axis of every leaf."
+            )
+        require_entries(self, x)
+        v, restore = ravel(x)
+        stacks = [jnp.asarray(leaf, v.dtype) for leaf in jax.tree.leaves(self.vertices)]
+        return jax.vmap(lambda vertex: ravel(vertex)[0])(stacks), v, restore
+
+    def _bind(self, x: PyTree) -> Self:
+        self._read(x, "x")
+        return self
+
+    def project(self, x: PyTree) -> PyTree:
+        """The nearest point of the set."""
+        vertices, v, restore = self._read(x, "x")
+        return restore(project_hull(vertices, v))
+
+    def lmo(self, g: PyTree) -> PyTree:
+        """A vertex that minimises ⟨g, ·⟩."""
+        vertices, costs, restore = self._read(g, "g")
+        return restore(matmul(corner(-matmul(vertices, rescaled(costs)[0])), vertices))

@@ -1,0 +1,118 @@
+"""Balls of norms of the singular values."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+
+from fgjax.base.checks import as_scalar, is_traced
+from fgjax.base.node import Condition
+from fgjax.base.vectors import PyTree, Scalar, inner, root
+from fgjax.sets import lp
+from fgjax.sets.balls import Ball, GaugeBall
+from fgjax.sets.base import Slack
+from fgjax.sets.flat import flatten
+from fgjax.sets.frames import matmul, scaled
+from fgjax.sets.lanczos import gram_product, top_eigenvalue, top_eigenvector
+from fgjax.sets.shrinkage import shrink_singular_values
+from fgjax.sets.spectral import as_matrix, map_singular_values, spectral_value
+from fgjax.sets.threshold import project_l1_ball
+
+
+class MatrixBall(Ball):
+    """A ball whose variable is one matrix."""
+
+    def _bind(self, x: PyTree) -> Self:
+        as_matrix(x, type(self).__name__)
+        return super()._bind(x)
+
+    def _shaped(self, v: jax.Array, like: PyTree) -> jax.Array:
+        return v.reshape(as_matrix(like, type(self).__name__)[0].shape)
+
+
+def _nuclear_vertex(g: jax.Array) -> jax.Array:
+    """−uvᵀ for the top singular pair; 0 at g = 0."""
+    if g.shape[0] < g.shape[1]:
+        return _nuclear_vertex(g.T).T
+    g, unit = scaled(g)
+    right = top_eigenvector(gram_product, g)
+    vertex = jnp.outer(lp.l2_lmo(matmul(g, right)), right)
+    return jnp.where(jnp.isnan(unit), unit, vertex)
+
+
+def _spectral_norm(g: jax.Array) -> jax.Array:
+    g, unit = scaled(g.T if g.shape[0] < g.shape[1] else g)
+    return unit * root(top_eigenvalue(matmul(g.T, g)))
+
+
+class NuclearBall(MatrixBall):
+    """The matrices for which the singular values of x − center sum to at most `radius`.
+
+    The oracle finds one singular pair by Lanczos iteration, at O(mn) a step. The projection costs
+    at most about one SVD. From 200 rows and columns on it usually costs a third of that, and far
+    less when the answer has low rank; its derivative always takes the SVD.
+
+    >>> print(fg.sets.NuclearBall(2).project([[3, 0], [0, 2]]).round(3) + 0)
+    [[1.5 0. ]
+     [0.  0.5]]
+    """
+
+    radius: Scalar = 1.0
+    center: PyTree = None
+
+    def _nearest(self, v: jax.Array, radius: jax.Array, like: PyTree) -> jax.Array:
+        return shrink_singular_values(project_l1_ball, self._shaped(v, like), radius).ravel()
+
+    def _vertex(self, g: jax.Array, like: PyTree) -> jax.Array:
+        matrix = self._shaped(g, like)
+        return _nuclear_vertex(matrix).ravel() if g.size else g
+
+    def _slack(self, x: PyTree, g: PyTree) -> Slack:
+        v, costs = self._moved(flatten(x)[0], x, -1), flatten(g, "g")[0]
+        dual = _spectral_norm(self._shaped(costs, x)) if v.size else 0
+        amount = jnp.maximum(inner(costs, v) + jnp.asarray(self.radius, v.dtype) * dual, 0)
+        return Slack(jnp.ones_like(amount), amount)
+
+
+class SchattenBall(MatrixBall, GaugeBall):
+    """The matrices for which the singular values of x − center have l_p norm at most `radius`.
+
+    Any 1 ≤ p ≤ ∞ is allowed, and the set is strongly convex for 1 < p ≤ 2. Each operation costs
+    one SVD, so prefer `NuclearBall` for p = 1 and `L2Ball` for p = 2.
+
+    >>> print(fg.sets.SchattenBall(jnp.inf, radius=2).project([[3, 0], [0, 1]]).round(3) + 0)
+    [[2. 0.]
+     [0. 1.]]
+    """
+
+    p: Scalar
+    radius: Scalar = 1.0
+    center: PyTree = None
+
+    def _normalised(self) -> dict[str, Any]:
+        return super()._normalised() | {"p": as_scalar(self.p, "p")}
+
+    def _conditions(self) -> Iterator[Condition]:
+        yield lp.exponent(self.p, "p")
+        yield from super()._conditions()
+
+    def _mapped(self, function: Callable[..., jax.Array], x: jax.Array, *rest: Any) -> jax.Array:
+        if is_traced(self.p):
+            return map_singular_values(function, x, self.p, *rest).ravel()
+        # A concrete exponent stays so, and only its own case is compiled.
+        return map_singular_values(lambda v, *rest: function(v, self.p, *rest), x, *rest).ravel()
+
+    def _nearest(self, v: jax.Array, radius: jax.Array, like: PyTree) -> jax.Array:
+        return self._mapped(lp.project_lp_ball, self._shaped(v, like), radius)
+
+    def _vertex(self, g: jax.Array, like: PyTree) -> jax.Array:
+        g, unit = scaled(self._shaped(g, like))
+        return jnp.where(jnp.isnan(unit), unit, self._mapped(lp.lp_lmo, g))
+
+    def _norm(self, v: jax.Array, like: PyTree) -> jax.Array:
+        x, unit = scaled(self._shaped(v, like))
+        return unit * spectral_value(lp.lp_norm, x, jnp.asarray(self.p, v.dtype))
+
+    def _modulus(self) -> jax.Array:
+        return lp.modulus(self.p)

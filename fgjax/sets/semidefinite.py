@@ -1,0 +1,79 @@
+"""Sets of positive semidefinite matrices. They read any input as its symmetric part."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from fgjax.base.checks import as_scalar, non_negative
+from fgjax.base.node import Condition
+from fgjax.base.vectors import PyTree, Scalar, inner
+from fgjax.sets.base import Slack
+from fgjax.sets.flat import slack_where
+from fgjax.sets.frames import matmul, scaled
+from fgjax.sets.lanczos import top_eigenvalue, top_eigenvector
+from fgjax.sets.spectral import map_eigenvalues
+from fgjax.sets.square import SquareSet
+from fgjax.sets.threshold import project_simplex
+
+
+def _symmetric(matrix: jax.Array) -> jax.Array:
+    return matrix / 2 + matrix.T / 2
+
+
+class Spectraplex(SquareSet):
+    """The symmetric positive semidefinite matrices of a given `trace`, such as density matrices.
+
+    The oracle finds one eigenvector by Lanczos iteration, at O(n²) a step. The projection costs
+    one eigendecomposition.
+
+    >>> print(fg.sets.Spectraplex().project([[2, 1], [1, 2]]).round(3))
+    [[0.5 0.5]
+     [0.5 0.5]]
+    """
+
+    trace: Scalar = 1.0
+
+    def _normalised(self) -> dict[str, Any]:
+        return {"trace": as_scalar(self.trace, "trace")}
+
+    def _conditions(self) -> Iterator[Condition]:
+        yield non_negative(self.trace, "trace")
+
+    def project(self, x: PyTree) -> PyTree:
+        """The nearest point of the set."""
+        matrix, restore = self._read(x)
+        return restore(map_eigenvalues(project_simplex, matrix, self.trace))
+
+    def lmo(self, g: PyTree) -> PyTree:
+        """A minimiser of ⟨g, ·⟩ over the set, of rank one."""
+        matrix, restore = self._read(g)
+        matrix, unit = scaled(_symmetric(matrix))
+        vector = top_eigenvector(matmul, -matrix)
+        vertex = jnp.asarray(self.trace, matrix.dtype) * jnp.outer(vector, vector)
+        return restore(jnp.where(jnp.isnan(unit), unit, vertex))
+
+    def _slack(self, x: PyTree, g: PyTree) -> Slack:
+        point, costs = self._read(x)[0], _symmetric(self._read(g)[0])
+        best = -jnp.asarray(self.trace, costs.dtype) * top_eigenvalue(-costs)
+        amount = jnp.maximum(inner(costs, point) - best, 0)
+        return Slack(jnp.ones_like(amount), amount)
+
+
+class PSDCone(SquareSet):
+    """The symmetric positive semidefinite matrices. The projection costs one eigendecomposition.
+
+    >>> print(fg.sets.PSDCone().project([[0, 2], [2, 0]]).round(3))
+    [[1. 1.]
+     [1. 1.]]
+    """
+
+    def project(self, x: PyTree) -> PyTree:
+        """The nearest point of the set."""
+        matrix, restore = self._read(x)
+        return restore(map_eigenvalues(jax.nn.relu, matrix))
+
+    def _slack(self, x: PyTree, g: PyTree) -> Slack:
+        point, costs = self._read(x)[0], _symmetric(self._read(g)[0])
+        return slack_where(top_eigenvalue(-costs) <= 0, jnp.maximum(inner(costs, point), 0))
