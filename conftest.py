@@ -16,6 +16,7 @@ import fgjax as fg
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_check_tracer_leaks", True)
+np.set_printoptions(precision=5)  # so that doctests do not depend on the last bit
 
 
 @pytest.fixture(autouse=True)
