@@ -5,19 +5,25 @@ and differentiated.
 """
 
 from fgjax.sets.balls import L1Ball, L2Ball, LpBall
+from fgjax.sets.birkhoff import Birkhoff
 from fgjax.sets.box import Box, NonNegative
 from fgjax.sets.capped import CappedSimplex
 from fgjax.sets.cone import SecondOrderCone
 from fgjax.sets.custom import Custom
 from fgjax.sets.groups import GroupBall
+from fgjax.sets.hull import ConvexHull
 from fgjax.sets.linear import Affine, Halfspace
+from fgjax.sets.matrix_balls import NuclearBall, SchattenBall
 from fgjax.sets.product import Product
+from fgjax.sets.semidefinite import PSDCone, Spectraplex
 from fgjax.sets.simplex import Simplex
 
 __all__ = [
     "Affine",
+    "Birkhoff",
     "Box",
     "CappedSimplex",
+    "ConvexHull",
     "Custom",
     "GroupBall",
     "Halfspace",
@@ -25,7 +31,11 @@ __all__ = [
     "L2Ball",
     "LpBall",
     "NonNegative",
+    "NuclearBall",
+    "PSDCone",
     "Product",
+    "SchattenBall",
     "SecondOrderCone",
     "Simplex",
+    "Spectraplex",
 ]
