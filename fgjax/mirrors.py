@@ -13,7 +13,7 @@ from fgjax.base.node import Condition, Node
 from fgjax.base.vectors import PyTree, Scalar, inner, ratio, ravel, total
 from fgjax.penalties.joint import Term
 
-__all__ = ["Entropy", "Euclidean", "SquaredGauge"]
+__all__ = ["Entropy", "Euclidean", "Mirror", "SquaredGauge"]
 
 
 class Mirror(Node):
@@ -103,7 +103,8 @@ class Entropy(Mirror):
         logs, unravel = ravel(centre)
         temperature = 0.0 if term.penalty is None else term.penalty.weight
         logs = logs - (ravel(loss)[0] + temperature * logs) / (inverse_step + temperature)
-        return unravel(jax.nn.log_softmax(logs) + jnp.log(term.constraint.total))
+        log_total = self.hold(jnp.asarray(term.constraint.total, logs.dtype))
+        return unravel(jax.nn.log_softmax(logs) + log_total)
 
     def divergence(self, term: Term, point: PyTree, centre: PyTree) -> jax.Array:
         """The Kullback-Leibler divergence."""
@@ -112,7 +113,7 @@ class Entropy(Mirror):
 
     def modulus(self, term: Term) -> Scalar:
         """Pinsker's constant."""
-        return 1 / term.constraint.total
+        return ratio(1.0, term.constraint.total, 1.0)
 
     def requirements(self, term: Term, split: bool) -> Iterator[Condition]:
         """A simplex."""

@@ -1,16 +1,16 @@
 """The no-regret learners. Each is written once, for either seat.
 
 A loss is a vector c, standing for ⟨c, z⟩ + h(z) with the seat's own h. The bounds below are on the
-weighted regret against any fixed z*, with D the mirror's divergence and ‖·‖ the dual norm.
+weighted regret against any fixed z*, for a constant step size and a 1-strongly convex mirror with
+divergence D. Moves are measured in the mirror's norm, and losses in its dual.
 """
 
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax
-import jax.numpy as jnp
 
-from fgjax.base.checks import as_count, as_floats, non_negative
+from fgjax.base.checks import as_count, as_floats, like, non_negative
 from fgjax.base.limits import MAX_BYTES
 from fgjax.base.node import Condition, Node, static
 from fgjax.base.vectors import PyTree, Scalar, mix, select
@@ -120,10 +120,16 @@ class Stepper(Player):
     def _normalised(self) -> dict[str, Any]:
         if callable(self.step_size):
             raise TypeError("`step_size` is a function. Pass a number, or an array of one a round.")
+        step_size = as_floats(self.step_size, "step_size")
+        shape = () if isinstance(step_size, float) else getattr(step_size, "shape", (0,))
+        if len(shape) > 1 or shape == (0,):
+            raise ValueError(
+                f"`step_size` must be a number, or an array of one a round. Found {step_size!r}."
+            )
         mirror = Euclidean() if self.mirror is None else self.mirror
         if not isinstance(mirror, Mirror):
             raise TypeError(f"`mirror` must be like `fg.mirrors.Entropy()`. Found {mirror!r}.")
-        return {"step_size": as_floats(self.step_size, "step_size"), "mirror": mirror}
+        return {"step_size": step_size, "mirror": mirror}
 
     def _conditions(self) -> Iterator[Condition]:
         yield non_negative(self.step_size, "step_size")
@@ -139,7 +145,16 @@ class Stepper(Player):
 def _guess(hint: Hint | None, view: View) -> PyTree:
     if hint is None:
         return view.last_loss
-    return jax.tree.map(lambda like, x: jnp.asarray(x, like.dtype), view.last_loss, hint(view))
+    return like(hint(view), view.last_loss, "hint(view)", "view.last_loss")
+
+
+def _checked(hint: Any) -> Hint | None:
+    if hint is not None and not callable(hint):
+        raise TypeError(
+            f"`hint` must be a function of the view, such as `lambda view: view.mean_loss`. Found "
+            f"{hint!r}. For one hint a round, write `lambda view: hints[view.round - 1]`."
+        )
+    return hint
 
 
 class BestResponse(Leader):
@@ -269,6 +284,11 @@ def mirror_of(player: Player) -> Mirror:
     return getattr(player, "mirror", None) or Euclidean()
 
 
+def is_stock(player: Player) -> bool:
+    """Whether a player is one of this module's, whose behaviour is known."""
+    return type(player).__module__ == __name__
+
+
 def reads_of(player: Player) -> tuple[str, ...]:
     """The parts of the view to keep for a player. A user's hint may read any."""
     return player.reads if getattr(player, "hint", None) is None else Player.reads
@@ -285,7 +305,9 @@ def best_response() -> Player:
 def ftl() -> Player:
     """Follow the leader: minimise the past losses.
 
-    For μ-strongly convex losses with gradients δ_t, regret ≤ Σ α_t²‖δ_t‖²/(2μA_t).
+    For μ-strongly convex losses with gradients δ_t, regret ≤ Σ α_t²‖δ_t‖²/(2μA_t). For linear
+    losses up to G on a λ-strongly convex set, with uniform weights and a mean loss that is never
+    shorter than ν, regret ≤ 2G²(1 + ½ ln T)/(λν).
 
     >>> player = fg.players.ftl()
     """
@@ -308,7 +330,7 @@ def optimistic_ftl(hint: Hint | None = None) -> Player:
 
     >>> player = fg.players.optimistic_ftl(hint=lambda view: view.mean_loss)
     """
-    return OptimisticFTL(hint)
+    return OptimisticFTL(_checked(hint))
 
 
 def lazy_ftl(max_bytes: int = MAX_BYTES) -> Player:
@@ -322,8 +344,9 @@ def lazy_ftl(max_bytes: int = MAX_BYTES) -> Player:
 
 
 def ftrl(step_size: Scalar, mirror: Mirror | None = None) -> Player:
-    """Follow the regularised leader. Regret ≤ D(z*, start)/η + (η/2) Σ α_t²‖c_t‖².
+    """Follow the regularised leader. With no penalty, regret ≤ D(z*, start)/η + (η/2) Σ α_t²‖c_t‖².
 
+    A penalty ψ adds Σ α_t(ψ(z_t) − ψ(z_{t+1})), since each move is made before its share of ψ.
     Here and in the other stepping players, `step_size` is a number or an array of one a round.
 
     >>> player = fg.players.ftrl(0.1)
@@ -348,11 +371,13 @@ def optimistic_ftrl(
 
     >>> player = fg.players.optimistic_ftrl(0.1)
     """
-    return OptimisticFTRL(step_size, mirror, hint)
+    return OptimisticFTRL(step_size, mirror, _checked(hint))
 
 
 def omd(step_size: Scalar, mirror: Mirror | None = None) -> Player:
-    """Online mirror descent. Regret ≤ D(z*, start)/γ + (γ/2) Σ α_t²‖c_t‖².
+    """Online mirror descent. With no penalty, regret ≤ D(z*, start)/γ + (γ/2) Σ α_t²‖c_t‖².
+
+    A penalty ψ adds Σ α_t(ψ(z_t) − ψ(z_{t+1})), as for `ftrl`.
 
     >>> player = fg.players.omd(0.1, fg.mirrors.Entropy())
     """
@@ -376,4 +401,4 @@ def optimistic_omd(
 
     >>> player = fg.players.optimistic_omd(0.1)
     """
-    return OptimisticOMD(step_size, mirror, hint)
+    return OptimisticOMD(step_size, mirror, _checked(hint))

@@ -91,6 +91,11 @@ class WeightRule(Node):
 
     searches: ClassVar[bool] = False  # whether `settle` makes trials, voids rounds or restarts
 
+    @property
+    def adapts(self) -> bool:
+        """Whether the rule writes `settle`, and so looks at the moves."""
+        return type(self).settle is not WeightRule.settle
+
     def init(self, curvature: jax.Array) -> Any:
         """The rule's own state, given a rough guess at f's curvature."""
         return None

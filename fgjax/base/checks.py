@@ -57,12 +57,12 @@ def as_point(tree: PyTree, name: str = "x") -> PyTree:
     )
 
 
-def like(tree: PyTree, x: PyTree, name: str) -> PyTree:
+def like(tree: PyTree, x: PyTree, name: str, of: str = "x0") -> PyTree:
     """A point that must have the structure and shapes of `x`, in its dtypes."""
     tree = as_point(tree, name)
     found, wanted = (jax.tree.map(jnp.shape, each) for each in (tree, x))
     if found != wanted:
-        raise ValueError(f"`{name}` must have the shapes of `x0`, {wanted}. Found {found}.")
+        raise ValueError(f"`{name}` must have the shapes of `{of}`, {wanted}. Found {found}.")
     return optax.tree.cast_like(tree, x)
 
 

@@ -11,6 +11,7 @@ from fgjax.game.certificate import Ledger
 from fgjax.game.method import Method
 from fgjax.game.oracles import oracle_for, tangent
 from fgjax.game.round import Game, GameState, Played
+from fgjax.game.seats import facing
 from fgjax.problem import Problem
 
 
@@ -28,7 +29,9 @@ class Match:
     def __init__(self, problem: Problem, method: Method, x: PyTree, keeps_ledger: bool) -> None:
         dtype = working_dtype(x)
         self.problem, self.keeps_ledger = problem.prepared(dtype), keeps_ledger
-        self.game = Game(cast(method, dtype), self.problem.term, self.problem.objective)
+        seated = cast(method, dtype)
+        seated = seated._replace(y_player=facing(seated.y_player, self.problem.objective))
+        self.game = Game(seated, self.problem.term, self.problem.objective)
         self.oracle = oracle_for(method, self.problem.objective, x)
 
     def evaluate(self, x: PyTree) -> tuple[jax.Array, PyTree]:

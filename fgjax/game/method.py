@@ -3,13 +3,24 @@
 from collections.abc import Iterator
 from typing import Any
 
+from fgjax import players, weights
 from fgjax.base.checks import as_scalar, every, positive
 from fgjax.base.node import Condition, Node, enforce
 from fgjax.base.vectors import Scalar
+from fgjax.game.seats import PointSeat
 from fgjax.mirrors import Euclidean
 from fgjax.penalties.joint import Term
-from fgjax.players import LazyFTL, Leader, Player, Stepper, mirror_of
+from fgjax.players import LazyFTL, Player, is_stock, mirror_of
 from fgjax.weights import WeightRule
+
+# The stock rules that adapt, and the x-player and the y-player that each is derived for.
+_FRANK_WOLFE = players.BestResponse, players.FTL, "`best_response()` against `ftl()`"
+_NESTEROV = players.OMDPlus, players.OptimisticFTL, "`omd_plus(1.0)` against `optimistic_ftl()`"
+_SERVED: dict[type, tuple[type, type, str]] = {
+    weights.InverseSquaredDistance: _FRANK_WOLFE,
+    weights.ShortStepSearch: _FRANK_WOLFE,
+    weights.SmoothnessSearch: _NESTEROV,
+}
 
 
 class Method(Node):
@@ -37,23 +48,15 @@ class Method(Node):
     strong_convexity: Scalar = None
 
     def _normalised(self) -> dict[str, Any]:
-        for name, kind, example in (
-            ("x_player", Player, "fg.players.omd_plus(0.1)"),
-            ("y_player", Player, "fg.players.ftl()"),
-            ("weights", WeightRule, "fg.weights.linear()"),
-        ):
-            if not isinstance(found := getattr(self, name), kind):
-                raise TypeError(f"`{name}` must be like `{example}`. Found {found!r}.")
+        check_kind(self.x_player, "x_player", Player)
+        check_kind(self.y_player, "y_player", Player)
+        check_kind(self.weights, "weights", WeightRule)
         if self.strong_convexity is None:
             return {}
         return {"strong_convexity": as_scalar(self.strong_convexity, "strong_convexity")}
 
     def _conditions(self) -> Iterator[Condition]:
-        yield Condition(
-            not (self.x_player.prescient and self.y_player.prescient),
-            "both players are prescient, so each would have to move after the other. "
-            "Give one seat a player that is not, such as `ftl()` or `omd(step_size)`.",
-        )
+        yield one_moves_first(self.x_player, self.y_player)
         yield Condition(
             not isinstance(self.x_player, LazyFTL),
             "`lazy_ftl` refreshes gradients, so it can only be the `y_player`.",
@@ -62,6 +65,13 @@ class Method(Node):
             isinstance(mirror_of(self.y_player), Euclidean),
             "the `y_player` steps in the geometry of f's conjugate. Leave its `mirror` out.",
         )
+        if (served := _SERVED.get(type(self.weights))) is not None:
+            x_kind, y_kind, names = served
+            yield Condition(
+                _plays_as(self.x_player, x_kind) and _plays_as(self.y_player, y_kind),
+                f"these `weights` are derived from the moves of {names}, and would stall or "
+                "mislead other players. Use those two, or a fixed rule such as `linear()`.",
+            )
         if self.strong_convexity is not None:
             yield positive(self.strong_convexity, "strong_convexity")
             yield Condition(
@@ -75,15 +85,8 @@ class Method(Node):
 
     def _requirements(self, term: Term) -> Iterator[Condition]:
         """What the problem must offer for the x-player to move."""
-        split = self.strong_convexity is not None
-        if split or isinstance(self.x_player, Stepper):
-            yield from mirror_of(self.x_player).requirements(term, split)
-        elif isinstance(self.x_player, Leader):
-            yield Condition(
-                term.has_response,
-                "its x-player minimises a linear loss, and needs a linear oracle for that. Give "
-                "a bounded `constraint` (with no penalty), or use `fg.methods.auto()`.",
-            )
+        seat = PointSeat(term, mirror_of(self.x_player), self.strong_convexity)
+        return seat.requirements(self.x_player)
 
 
 class SmoothMethod(Method):
@@ -94,6 +97,27 @@ class SmoothMethod(Method):
     def _conditions(self) -> Iterator[Condition]:
         yield from super()._conditions()
         yield below_smoothness(self.strong_convexity, self.smoothness)
+
+
+def one_moves_first(x_player: Player, y_player: Player) -> Condition:
+    """The condition that an order of play exists."""
+    return Condition(
+        not (x_player.prescient and y_player.prescient),
+        "both players are prescient, so each would have to move after the other. "
+        "Give one seat a player that is not, such as `ftl()` or `omd(step_size)`.",
+    )
+
+
+def _plays_as(player: Player, kind: type) -> bool:
+    """Whether a player is exactly of this kind, or is the user's own and so taken on trust."""
+    return not is_stock(player) or (type(player) is kind and getattr(player, "hint", None) is None)
+
+
+def check_kind(found: Any, name: str, kind: type) -> None:
+    """Refuse anything but a player, or anything but a weight rule."""
+    if not isinstance(found, kind):
+        example = "fg.players.omd(0.1)" if kind is Player else "fg.weights.linear()"
+        raise TypeError(f"`{name}` must be like `{example}`. Found {found!r}.")
 
 
 def below_smoothness(strong_convexity: Scalar, smoothness: Scalar) -> Condition:

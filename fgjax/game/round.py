@@ -13,7 +13,7 @@ from fgjax.game.seats import GradientSeat, PointSeat, negative
 from fgjax.objectives.base import Located, Objective, point_of
 from fgjax.penalties.joint import Term
 from fgjax.players import View, mirror_of, reads_of
-from fgjax.weights import Outcome, Weight, WeightRule
+from fgjax.weights import Outcome, Weight
 
 
 class Move(NamedTuple):
@@ -73,7 +73,7 @@ class Game(Node):
         held = mirror_of(method.x_player).hold(start)
         move = Move(held, self._image(start))
         located = self._with_image(start, move.image)
-        adapts = type(method.weights).settle is not WeightRule.settle
+        adapts = method.weights.adapts
         keeps_start = "start" in x_reads + y_reads or method.strong_convexity is not None
         keeps_move = "last_move" in x_reads or "last_loss" in y_reads or adapts
         return GameState(

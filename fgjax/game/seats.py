@@ -1,13 +1,18 @@
 """The two seats, which answer `respond` and `step` for whoever sits in them."""
 
+from collections.abc import Iterator
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import optax
 
-from fgjax.base.node import Node
+from fgjax.base.node import Condition, Node
 from fgjax.base.vectors import PyTree, Scalar, mix
 from fgjax.mirrors import Mirror
+from fgjax.objectives.base import Objective, point_of
 from fgjax.penalties.joint import Term
+from fgjax.players import Leader, Player, Seat, Stepper, View, is_stock, reads_of
 
 
 class PointSeat(Node):
@@ -36,6 +41,19 @@ class PointSeat(Node):
         move = self.mirror.step(self.term, loss, centre, inverse_step)
         return optax.tree.cast_like(move, centre)
 
+    def requirements(self, player: Player) -> Iterator[Condition]:
+        """What the set and the penalty must offer for `player` to move."""
+        split = self.strong_convexity is not None
+        if split or isinstance(player, Stepper):
+            yield from self.mirror.requirements(self.term, split)
+        elif isinstance(player, Leader):
+            yield Condition(
+                self.term.has_response,
+                "its player minimises a linear loss, and needs a linear oracle for that. Give a "
+                "bounded `constraint` or a strongly convex `penalty`, or use a player that "
+                "takes steps, as `fg.methods.auto()` does.",
+            )
+
     def split_value(self, point: PyTree) -> Scalar:
         """μ·D(point, anchor), the part of f that the split game gives to this seat."""
         if self.strong_convexity is None:
@@ -57,6 +75,45 @@ class GradientSeat(Node):
     def step(self, loss: PyTree, centre: PyTree, inverse_step: Scalar) -> PyTree:
         """∇f at a point between the centre and −loss, which is inside the set."""
         return mix(centre, negative(loss), 1 / (1 + inverse_step))
+
+
+class OnPoints(Player):
+    """A y-player that is shown bare points, where the objective carries their linear images.
+
+    A stock player only mixes what it sees, and so mixes the images too. A user's code may do
+    anything, so the image of its move is computed anew.
+    """
+
+    player: Player
+    objective: Objective
+
+    @property
+    def prescient(self) -> bool:  # type: ignore[override]
+        """As the player."""
+        return self.player.prescient
+
+    @property
+    def reads(self) -> tuple[str, ...]:  # type: ignore[override]
+        """As the player."""
+        return reads_of(self.player)
+
+    def init(self, start: PyTree) -> Any:
+        """As the player."""
+        return self.player.init(point_of(start))
+
+    def move(self, seat: Seat, view: View, state: Any) -> PyTree:
+        """The player's move, with its image."""
+        return self.objective._locate(self.player.move(seat, View(*map(point_of, view)), state))
+
+    def update(self, seat: Seat, view: View, state: Any) -> Any:
+        """As the player."""
+        return self.player.update(seat, View(*map(point_of, view)), state)
+
+
+def facing(player: Player, objective: Objective) -> Player:
+    """The y-player as it plays against this objective."""
+    is_linear = is_stock(player) and getattr(player, "hint", None) is None
+    return OnPoints(player, objective) if objective._keeps_images and not is_linear else player
 
 
 def negative(tree: PyTree) -> PyTree:
