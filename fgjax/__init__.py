@@ -1,6 +1,6 @@
 """Convex optimization in JAX, by no-regret dynamics in the Fenchel game."""
 
-from fgjax import methods, mirrors, objectives, penalties, players, sets, weights
+from fgjax import methods, mirrors, objectives, online, penalties, players, saddle, sets, weights
 from fgjax.game.method import Method
 from fgjax.solve.batch import batch
 from fgjax.solve.minimize import minimize
@@ -18,9 +18,11 @@ __all__ = [
     "minimize",
     "mirrors",
     "objectives",
+    "online",
     "penalties",
     "play",
     "players",
+    "saddle",
     "sets",
     "weights",
 ]
