@@ -1,0 +1,145 @@
+"""The game's round as an optax transformation."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from fgjax.base.checks import as_floats
+from fgjax.base.vectors import PyTree, norm, select, widened
+from fgjax.game.method import Method, suited
+from fgjax.game.round import Game, GameState
+from fgjax.optim.state import OptimizerState, packed, unpacked
+from fgjax.penalties.base import Penalty
+from fgjax.penalties.joint import join
+from fgjax.players import LazyFTL, mirror_of
+from fgjax.sets.base import ConvexSet
+
+
+def transform(
+    method: Method, constraint: ConvexSet | None = None, penalty: Penalty | None = None
+) -> optax.GradientTransformationExtraArgs:
+    """Any method that needs only gradients, as an optax optimizer.
+
+    The parameters are the point where the y-player wants the next gradient. An update finishes
+    the round with that gradient and returns the way to the next such point, so put it last in a
+    chain. After T updates `eval_params` is `fg.play`'s `x` after T rounds, with its guarantee.
+
+    Two things each cost one update before round 1. A start outside the set is first moved to
+    where `fg.play` starts. An x-player that moves first on a hint, as in `extragradient` and
+    `accelerated_optimistic`, takes its first hint from the gradient at the start.
+
+    Args:
+        method: a recipe from `fg.methods`, or an `fg.Method`.
+        constraint: a set for the parameters. If it has only a linear oracle, start inside it.
+        penalty: a term added to the loss through its proximal map. Leave it out of the gradient.
+
+    >>> optimizer = fg.optim.transform(fg.methods.frank_wolfe(), fg.sets.Simplex())
+    >>> params = jnp.array([0.5, 0.5])
+    >>> updates, state = optimizer.update(jnp.array([1.0, 2.0]), optimizer.init(params), params)
+    >>> fg.optim.eval_params(state, optax.apply_updates(params, updates))
+    Array([1., 0.], dtype=float32)
+    """
+    if not isinstance(method, Method):
+        raise TypeError(
+            f"`method` must be like `fg.methods.nesterov(smoothness)`. Found {method!r}. "
+            "For an optax optimizer, use `fg.optim.accelerate`."
+        )
+    if method.weights.searches:
+        raise ValueError(
+            "`method` searches for its step at trial points, and an optax optimizer sees only "
+            "one gradient a step. Use `fg.optim.parameter_free()`, or `fg.minimize`."
+        )
+    if isinstance(method.y_player, LazyFTL):
+        raise ValueError(
+            "`method` needs the terms of a finite sum, and an optax optimizer sees only one "
+            "gradient a step. Use `fg.methods.frank_wolfe()`, or `fg.play` on a `FiniteSum`."
+        )
+    return optimizer_of(lambda extra_args: method, constraint, penalty)
+
+
+def optimizer_of(
+    method_for: Callable[[dict[str, Any]], Method],
+    constraint: ConvexSet | None,
+    penalty: Penalty | None,
+) -> optax.GradientTransformationExtraArgs:
+    """The optimizer that plays `method_for(extra_args)`."""
+
+    def seated(point: PyTree, extra_args: dict[str, Any]) -> Game:
+        if not jax.tree.leaves(point):  # `optax.tree.map_params` probes with an empty tree
+            return Game(method_for(extra_args), join(None, None, point))
+        term = join(constraint, penalty, point)
+        return Game(suited(method_for(extra_args), term), term)
+
+    def init(params: optax.Params) -> OptimizerState:
+        params = as_floats(jax.tree.map(jnp.asarray, params), "params")
+        start = widened(params)
+        game = seated(start, {})
+        outside = jnp.asarray(False)
+        if _has_term(game):
+            start = mirror_of(game.method.x_player).start(game.term, start)
+            outside = _differs(start, params)
+        state = game.init(start, optax.tree.zeros_like(start))
+        waits = outside.astype(jnp.int32) + _waits_for_hint(game, state)
+        # Copies: a buffer that appears twice cannot be donated.
+        return jax.tree.map(jnp.copy, packed(state._replace(rounds=-waits)))
+
+    def update(
+        updates: optax.Updates,
+        state: OptimizerState,
+        params: optax.Params | None = None,
+        **extra_args: Any,
+    ) -> tuple[optax.Updates, OptimizerState]:
+        if params is None:
+            raise ValueError(
+                "An `fg.optim` optimizer needs the current `params`. "
+                "Call `optimizer.update(grads, state, params)`."
+            )
+        game = seated(state.average, extra_args)
+        gradient = optax.tree.cast_like(jax.tree.map(jnp.asarray, updates), state.average)
+        after, query = _advanced(game, unpacked(state), gradient)
+        way = optax.tree.sub(query, params)
+        return optax.tree.cast_like(way, jax.tree.map(jnp.asarray, updates)), packed(after)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _advanced(game: Game, state: GameState, gradient: PyTree) -> tuple[GameState, PyTree]:
+    """The state after one more gradient, and the next query."""
+    if state.last_gradient is not None:
+        # `init` had no gradient at the start to give to the game. This may be it.
+        at_start = state.rounds <= -_waits_for_hint(game, state)
+        state = state._replace(
+            last_gradient=select(at_start, gradient, state.last_gradient),
+            mean_gradient=None
+            if state.mean_gradient is None
+            else select(at_start, gradient, state.mean_gradient),
+        )
+
+    def begun(state: GameState) -> GameState:
+        return state._replace(rounds=jnp.maximum(state.rounds, 0))
+
+    if not (_has_term(game) or _waits_for_hint(game, state)):
+        after, _ = game.tell(state, game.ask(state), gradient)
+        return after, game.ask(after).query
+    after, _ = game.tell(begun(state), game.ask(begun(state)), gradient)
+    after = select(state.rounds < 0, state._replace(rounds=state.rounds + 1), after)
+    return after, select(after.rounds < 0, after.average, game.ask(begun(after)).query)
+
+
+def _has_term(game: Game) -> bool:
+    return game.term.constraint is not None or game.term.penalty is not None
+
+
+def _waits_for_hint(game: Game, state: GameState) -> int:
+    """1 if round 1's query depends on the gradient at the start."""
+    return int(state.last_gradient is not None and not game.method.x_player.prescient)
+
+
+def _differs(start: PyTree, params: PyTree) -> jax.Array:
+    """Whether the start is farther from the parameters than a projection's rounding explains."""
+    pairs = zip(jax.tree.leaves(start), jax.tree.leaves(params), strict=True)
+    rounding = max(max(32 * jnp.finfo(a.dtype).eps, jnp.finfo(b.dtype).eps) for a, b in pairs)
+    return norm(optax.tree.sub(start, params)) > float(rounding) * norm(start)

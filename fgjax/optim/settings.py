@@ -1,0 +1,55 @@
+"""Checked hyperparameters. Any may be traced, as `optax.inject_hyperparams` traces them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import optax
+
+from fgjax.base.checks import as_scalar, every, non_negative
+from fgjax.base.node import Condition, enforce
+from fgjax.base.vectors import Scalar, ratio, widened
+
+Check = Callable[[Scalar, str], Condition]
+
+_STEADY_STEPS = 100  # about how long the step keeps its size before it starts to shrink
+
+
+def fraction(value: Scalar, name: str) -> Condition:
+    """The condition 0 ≤ value ≤ 1."""
+    return Condition(
+        every(lambda x: (x >= 0) & (x <= 1), value), f"`{name}` must be in [0, 1].", value
+    )
+
+
+def below_one(value: Scalar, name: str) -> Condition:
+    """The condition 0 ≤ value < 1."""
+    return Condition(
+        every(lambda x: (x >= 0) & (x < 1), value), f"`{name}` must be in [0, 1).", value
+    )
+
+
+def number(value: Any, name: str, check: Check = non_negative) -> Scalar:
+    """One checked number, of at least float32."""
+    value = as_scalar(value, name)
+    enforce("fg.optim", iter([check(value, name)]))
+    return value if isinstance(value, float) else widened(value)
+
+
+def schedule(value: Any, name: str, check: Check = non_negative) -> optax.Schedule:
+    """A schedule as it is, or a number as a constant one."""
+    return value if callable(value) else optax.constant_schedule(number(value, name, check))
+
+
+def step_sizes(learning_rate: Any, warmup_steps: Any, step_decay: Any) -> optax.Schedule:
+    """The learning rate, with a linear warm-up and a decay that needs no horizon."""
+    rate = schedule(learning_rate, "learning_rate")
+    warmup = number(0 if warmup_steps is None else warmup_steps, "warmup_steps")
+    power = number(step_decay, "step_decay")
+
+    def step_size(count: Any) -> Scalar:
+        steps = jnp.asarray(count, float)
+        warmth = jnp.minimum(ratio(steps + 1, warmup, 1.0), 1)
+        return rate(count) * warmth * (1 + steps / _STEADY_STEPS) ** -power
+
+    return step_size
