@@ -24,6 +24,7 @@ _LOWER, _UPPER = -_rng.uniform(0.1, 1, 6), _rng.uniform(0.1, 1, 6)
 _OPEN = np.array([np.inf, 1, np.inf, 0.5, 2, np.inf])
 _CAPS = np.array([0.3, 0.9, 0.2, np.inf, 0.45, 0.65])
 _A, _B = _rng.normal(size=(3, 6)), _rng.normal(size=3)
+_VERTICES = _rng.normal(size=(7, 4))
 
 
 def _lp(p):
@@ -39,6 +40,11 @@ def _group(s, p):
 
 def _clip(x, bound):
     return jnp.where(jnp.abs(x) < bound, x, bound * jnp.sign(x))
+
+
+def _in_hull(x):
+    weights = cp.Variable(len(_VERTICES))
+    return [weights >= 0, cp.sum(weights) == 1, weights @ _VERTICES == x]
 
 
 CASES = [
@@ -64,6 +70,19 @@ CASES = [
     Case("halfspace", sets.Halfspace(_NORMAL, -0.4), (6,), lambda x: [_NORMAL @ x <= -0.4]),
     Case("affine", sets.Affine(_A, _B), (6,), lambda x: [_A @ x == _B]),
     Case("cone", sets.SecondOrderCone(), (4,), lambda x: [cp.norm(x[:-1]) <= x[-1]]),
+    Case("nuclear", sets.NuclearBall(1.5), (3, 2), lambda x: [cp.normNuc(x) <= 1.5]),
+    Case("schatten", sets.SchattenBall(np.inf, 0.8), (2, 3), lambda x: [cp.sigma_max(x) <= 0.8]),
+    Case(
+        "spectraplex", sets.Spectraplex(2), (3, 3), lambda x: [x == x.T, x >> 0, cp.trace(x) == 2]
+    ),
+    Case("psd_cone", sets.PSDCone(), (3, 3), lambda x: [x == x.T, x >> 0]),
+    Case(
+        "birkhoff",
+        sets.Birkhoff(),
+        (3, 3),
+        lambda x: [x >= 0, cp.sum(x, axis=0) == 1, cp.sum(x, axis=1) == 1],
+    ),
+    Case("hull", sets.ConvexHull(_VERTICES), (4,), _in_hull),
     Case("product", sets.Product(sets.L2Ball(0.8)), (6,), lambda x: [cp.norm(x) <= 0.8]),
     Case(
         "custom",

@@ -20,6 +20,7 @@ def _pairs(lower: PyTree, upper: PyTree) -> Iterator[tuple[Any, Any]]:
     if jax.tree_util.all_leaves([lower]) or jax.tree_util.all_leaves([upper]):
         yield from ((a, b) for a in jax.tree.leaves(lower) for b in jax.tree.leaves(upper))
         return
+    structure: Any
     lows, structure = jax.tree.flatten(lower, is_leaf=lambda node: node is not lower)
     for low, high in zip(lows, structure.flatten_up_to(upper), strict=True):
         yield from _pairs(low, high)

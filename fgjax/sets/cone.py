@@ -4,10 +4,10 @@ from typing import Self
 
 import jax.numpy as jnp
 
-from fgjax.base.vectors import PyTree, inner
+from fgjax.base.vectors import PyTree, inner, norm
 from fgjax.sets.base import ConvexSet, Slack
 from fgjax.sets.flat import flatten, require_entries, slack_where
-from fgjax.sets.lp import l2_lmo, lp_norm
+from fgjax.sets.lp import l2_lmo
 
 
 class SecondOrderCone(ConvexSet):
@@ -27,7 +27,7 @@ class SecondOrderCone(ConvexSet):
         """The nearest point of the set."""
         v, restore = flatten(x)
         self._bind(v)
-        length, bound = lp_norm(v[:-1], 2.0), v[-1]
+        length, bound = norm(v[:-1]), v[-1]
         ray = jnp.append(-l2_lmo(v[:-1]), 1)
         height = length / 2 + bound / 2
         onto = jnp.where(jnp.isinf(height) & (ray == 0), 0, height * ray)
@@ -35,5 +35,5 @@ class SecondOrderCone(ConvexSet):
 
     def _slack(self, x: PyTree, g: PyTree) -> Slack:
         costs = flatten(g, "g")[0]
-        in_dual = lp_norm(costs[:-1], 2.0) <= costs[-1]  # the cone is its own dual
+        in_dual = norm(costs[:-1]) <= costs[-1]  # the cone is its own dual
         return slack_where(in_dual, jnp.maximum(inner(costs, flatten(x)[0]), 0))

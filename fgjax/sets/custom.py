@@ -27,7 +27,8 @@ def _call(function: Callable[..., PyTree], name: str, params: tuple, x: PyTree) 
     x = as_point(x)
     result = function(widened(x), *params)
     found, expected = jax.tree.map(jnp.shape, (result, x))
-    if jax.tree.structure(result) != jax.tree.structure(x) or found != expected:
+    structure: Any = jax.tree.structure(result)
+    if structure != jax.tree.structure(x) or found != expected:
         raise ValueError(
             f"Custom: `{name}` must return the structure and shapes of its argument, "
             f"{expected}. Found {found}."

@@ -39,7 +39,7 @@ def _by_row(function: Callable[..., jax.Array], like: PyTree, v: jax.Array, *eac
 
 def _project_euclidean_rows(v: jax.Array, p: Scalar, radius: jax.Array, like: PyTree) -> jax.Array:
     """Each row keeps its direction, and the rows' lengths are projected on the l_p ball."""
-    lengths = _by_row(lambda row: lp.lp_norm(row, 2.0), like, v)
+    lengths = _by_row(norm, like, v)
     inside = lp.lp_norm(lengths, p) <= radius
     # A zero row has no direction, so its derivative is the limit of the shrinking factor.
     at_zero = jnp.where(inside | (p > 2), radius > 0, (p == 2) * ratio(radius, norm(lengths)))

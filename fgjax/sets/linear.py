@@ -54,10 +54,13 @@ class Halfspace(ConvexSet):
     def project(self, x: PyTree) -> PyTree:
         """The nearest point of the set."""
         (v, restore), (normal, offset) = flatten(x), self._plane(x)
-        height = inner(normal, v)
-        along = v - height * normal  # first, so that a great height does not swallow the offset
+        # An infinite entry has no say where the normal is 0, and elsewhere is taken as very large.
+        huge = jnp.finfo(v.dtype).max / max(4 * v.size, 1)
+        near = jnp.where(jnp.isinf(v), jnp.sign(v) * huge, v)
+        height = inner(normal, near)
+        along = near - height * normal  # first, so that a great height does not swallow the offset
         onto = along + (offset - inner(normal, along)) * normal
-        return restore(jnp.where(height <= offset, v, onto))
+        return restore(jnp.where((height <= offset) | (jnp.isinf(v) & (normal == 0)), v, onto))
 
     def _slack(self, x: PyTree, g: PyTree) -> Slack:
         costs, (normal, offset) = flatten(g, "g")[0], self._plane(x)

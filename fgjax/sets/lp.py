@@ -15,6 +15,7 @@ from fgjax.sets.flat import corner, rescaled
 from fgjax.sets.roots import decreasing_root
 from fgjax.sets.threshold import project_l1_ball
 
+_State = tuple[jax.Array, jax.Array, jax.Array]
 _ENTRY_STEPS = 50  # Newton's method for one entry takes about five
 
 
@@ -116,15 +117,13 @@ def _entries(b: jax.Array, reach: jax.Array, price: jax.Array, p: jax.Array) -> 
     linear, curved = jnp.log(reach / b), jnp.log(price / b)
     accuracy = 4 * jnp.finfo(b.dtype).eps
 
-    def step(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def step(state: _State) -> _State:
         t, _, steps = state
-        second = curved + (p - 1) * t
-        error = jnp.logaddexp(linear + t, second)
-        share = jnp.exp(second - error)
+        first, second = jnp.exp(linear + t), jnp.exp(curved + (p - 1) * t)  # each at most 1
+        error, share = jnp.log(first + second), second / (first + second)
         moving = jnp.any(error > accuracy * (1 + jnp.abs(t) + share * jnp.abs(curved)))
         return t - error / (1 + (p - 2) * share), moving & (steps < _ENTRY_STEPS), steps + 1
 
-    start: tuple[jax.Array, ...]
     start = (jnp.minimum(-linear, -curved / (p - 1)), jnp.asarray(True), jnp.int32(0))
     return jax.lax.while_loop(lambda state: state[1], step, start)[0]
 
@@ -145,7 +144,9 @@ def _on_sphere(u: jax.Array, reach: jax.Array, p: jax.Array) -> tuple[jax.Array,
         t = logarithms(price)
         share = jax.nn.sigmoid(jnp.log(price / reach) + (p - 2) * t)
         rates = jnp.where(u == 0, 0, share / (1 + (p - 2) * share))
-        return jax.nn.logsumexp(p * t) / p, -jnp.sum(jax.nn.softmax(p * t) * rates) / price
+        terms = jnp.exp(p * (t - jnp.max(t)))
+        mass = jnp.sum(terms)
+        return jnp.max(t) + jnp.log(mass) / p, -jnp.sum(terms * rates) / (mass * price)
 
     # The price is the dual norm of u − reach·x. Shrinking u along its ray gives a first guess.
     upper = lp_norm(u, dual_exponent(p))

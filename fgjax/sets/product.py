@@ -52,9 +52,12 @@ class Product(ConvexSet):
         parts = jax.tree.leaves(self.sets, is_leaf=_is_part)
         return [_Whole() if part is None else part for part in parts]
 
+    def _structure(self) -> Any:
+        return jax.tree.structure(self.sets, is_leaf=_is_part)
+
     def _each(self, function: Callable[..., Any], *points: PyTree) -> list[Any]:
         """`function(part, *subtrees)` for every part."""
-        structure = jax.tree.structure(self.sets, is_leaf=_is_part)
+        structure = self._structure()
         try:
             subtrees = [structure.flatten_up_to(point) for point in points]
         except (ValueError, TypeError) as error:
@@ -65,7 +68,7 @@ class Product(ConvexSet):
         return [function(*group) for group in zip(self._parts(), *subtrees, strict=True)]
 
     def _map(self, function: Callable[..., Any], x: PyTree) -> PyTree:
-        return jax.tree.structure(self.sets, is_leaf=_is_part).unflatten(self._each(function, x))
+        return self._structure().unflatten(self._each(function, x))
 
     def _operation(self, name: str, argument: str) -> Callable[[PyTree], PyTree]:
         if not all(hasattr(part, name) for part in self._parts()):
