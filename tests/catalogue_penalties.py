@@ -98,7 +98,7 @@ _SETS = {
     "l2-ball": (sets.L2Ball(0.8), lambda u: [cp.sum_squares(u) <= 0.64]),
     "moved-ball": (sets.L2Ball(0.8, WEIGHTS), lambda u: [cp.norm(u - WEIGHTS) <= 0.8]),
     "halfspace": (sets.Halfspace(WEIGHTS, -0.5), lambda u: [WEIGHTS @ u <= -0.5]),
-    # PSD"psd": (sets.PSDCone(), lambda u: [u == u.T, u >> 0]),
+    "psd": (sets.PSDCone(), lambda u: [u == u.T, u >> 0]),
 }
 
 
@@ -130,5 +130,5 @@ PAIRS = [
     _pair("orthant", "labelled"),
     _pair("orthant", "linf"),
     _pair("box", "variation", **_BOUNDED),
-    # PSD_pair("psd", "nuclear", shape=(3, 3)),
+    _pair("psd", "nuclear", shape=(3, 3)),
 ]

@@ -7,21 +7,25 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from fgjax.base.vectors import cast
 from fgjax.penalties.base import Norm
 from fgjax.penalties.joint import join
 from tests.catalogue_penalties import PAIRS, PENALTIES
 
 
-def along(term, direction, t):
-    """The term with each floating number changed in proportion, so that 0 and ∞ stay."""
+def is_float(leaf):
+    return jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+
+
+def along(node, factor):
+    """The node with each finite floating number multiplied."""
 
     def change(leaf):
-        if not jnp.issubdtype(leaf.dtype, jnp.floating):
+        if not is_float(leaf):
             return leaf
-        return leaf + t * direction * jnp.where(jnp.isfinite(leaf), leaf, 0)
+        finite = jnp.isfinite(leaf)
+        return jnp.where(finite, factor * jnp.where(finite, leaf, 0), leaf)
 
-    return jax.tree.map(change, term)
+    return jax.tree.map(change, node)
 
 
 @jax.jit
@@ -29,7 +33,7 @@ def derivatives(term, x, step, dx, t):
     """The prox on a line through all of its inputs, and its derivatives."""
 
     def line(t):
-        return along(term, 0.3, t).prox(x + t * dx, step * (1 + t))
+        return along(term, 1 + t / 3).prox(x + t * dx, step * (1 + t))
 
     def with_slope(t):
         return jax.jvp(line, (t,), (1.0,))
@@ -43,7 +47,7 @@ def reverse(term, x, step, dx):
     """The reverse derivatives of ⟨dx, prox⟩ in x and along the line, and the gradient of ψ."""
 
     def paired(x, t):
-        return jnp.vdot(dx, along(term, 0.3, t).prox(x, step * (1 + t)))
+        return jnp.vdot(dx, along(term, 1 + t / 3).prox(x, step * (1 + t)))
 
     return *jax.grad(paired, (0, 1))(x, 0.0), jax.grad(term.value)(x)
 
@@ -79,7 +83,7 @@ def check_values(case, term, rng):
 
     def run(term=term, x=x, steps=steps, g=g):
         terms = jax.tree.map(lambda leaf: np.stack([leaf] * 3), term)
-        return jax.device_get(evaluate_many(*cast((terms, x, steps, g), np.float32)))
+        return jax.device_get(evaluate_many(terms, x, steps, g))
 
     points, values, slacks, responses = run()
     for v, h, point, value, scale, amount, response in zip(
@@ -108,9 +112,7 @@ def check_values(case, term, rng):
         assert_allclose(amount, 0, atol=2e-5)
 
     for c in (1e-12, 1e12):
-        heavier = jax.tree.map(
-            lambda w, c=c: w * c if np.result_type(w) == float else w, term.penalty
-        )
+        heavier = jax.tree.map(lambda w, c=c: w * c if is_float(w) else w, term.penalty)
         same, _, (scale, amount), _ = run(term._replace(penalty=heavier), x, steps / c, g * c)
         assert_allclose(same, points, rtol=1e-5, atol=2e-6)
         assert_allclose((scale, amount / c), slacks, rtol=2e-5, atol=1e-5)
@@ -132,7 +134,6 @@ def check_values(case, term, rng):
 
 def check_derivatives(case, term, rng):
     """In float64: against finite differences, then at zeros and ties."""
-    term = jax.tree.map(jnp.asarray, term)
     x, dx, dy = 1.5 * rng.normal(size=(3, *case.shape))
     h = 1e-6
     (_, slope, bend), above, below = (derivatives(term, x, 0.8, dx, t) for t in (0.0, h, -h))

@@ -41,6 +41,7 @@ def _rates(u: Array, level: Array) -> tuple[Array, Array]:
 
 
 @jax.custom_jvp
+@jax.jit
 def _entropic(x: Array, level: Array) -> Array:
     """The u with u + level·(log u + 1) = x, which is level·ω(z) for Wright's omega."""
     far = jnp.finfo(x.dtype).eps ** -2  # beyond this, the logarithm is lost in rounding
@@ -63,6 +64,7 @@ def _entropic_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 
 @jax.custom_jvp
+@jax.jit
 def _entropic_with_sum(x: Array, level: Array, mass: Array) -> Array:
     """`_entropic(x − τ, level)` for the τ that makes it sum to `mass`."""
     top = jnp.max(x)

@@ -13,7 +13,7 @@ from fgjax.penalties.elastic import Elastic, SquaredL2
 from fgjax.penalties.entropy import Entropy, EntropyOnSimplex
 from fgjax.penalties.entrywise import Entrywise
 from fgjax.penalties.groups import GroupLasso
-from fgjax.penalties.norms import LInf
+from fgjax.penalties.norms import LInf, Nuclear
 from fgjax.penalties.terms import Term
 from fgjax.penalties.variation import TotalVariation
 from fgjax.penalties.weights import by_leaf, collapsed, is_scalar
@@ -64,6 +64,8 @@ def _form(constraint: Any, penalty: Any) -> type[Term] | None:
             return terms.ProxThenProject
         case sets.NonNegative(), GroupLasso() | LInf():
             return terms.ProjectThenProx
+        case sets.PSDCone(), Nuclear():
+            return terms.OnPSDCone
     return None
 
 

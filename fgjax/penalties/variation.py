@@ -6,7 +6,7 @@ only there. `signs` holds ±1 at each knot, the sign of the fall across it, and 
 """
 
 from collections.abc import Iterator
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -18,66 +18,93 @@ from fgjax.base.vectors import PyTree, largest, ravel, working_dtype
 from fgjax.penalties.base import Norm
 from fgjax.penalties.weights import is_scalar
 
-_PASSES = 3  # one to find the knots, and two to replace any that rounding misplaced
+_ATTEMPTS = 16  # one finds the knots, and the others replace any that rounding misplaced
 
 
 def _means(v: jax.Array, segments: jax.Array) -> jax.Array:
     """Each entry's mean over its segment."""
-    stacked = jnp.stack([v, jnp.ones_like(v)], axis=1)
-    sums = jax.ops.segment_sum(stacked, segments, v.size, indices_are_sorted=True)[segments]
-    return sums[:, 0] / sums[:, 1]
+    sums = jax.ops.segment_sum(v, segments, v.size, indices_are_sorted=True)
+    sizes = jax.ops.segment_sum(jnp.ones_like(segments), segments, v.size, indices_are_sorted=True)
+    return sums[segments] / sizes[segments].astype(v.dtype)
 
 
+def _peaks(v: jax.Array, segments: jax.Array) -> jax.Array:
+    """The largest value in each entry's segment."""
+    return jax.ops.segment_max(v, segments, v.size, indices_are_sorted=True)[segments]
+
+
+def _numbered(cuts: jax.Array) -> jax.Array:
+    """The number of each entry's piece, given where neighbours are cut apart."""
+    return jnp.cumsum(jnp.pad(cuts, (1, 0)), dtype=jnp.int32)
+
+
+@jax.jit
 def _fit(v: jax.Array, levels: jax.Array, signs: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The string that is straight between these knots: its slopes, and what is left of `v`."""
     cuts = (signs != 0) | (levels == 0)
-    segments = jnp.cumsum(jnp.pad(cuts, (1, 0)), dtype=jnp.int32)
+    segments = _numbered(cuts)
     v = v - jnp.diff(jnp.pad(signs * jnp.where(cuts, levels, 0), 1))
     rough = _means(v, segments)
     correction = _means(v - rough, segments)  # a long sum loses digits
     return rough + correction, (v - rough) - correction
 
 
-def _new_knots(v: jax.Array, levels: jax.Array, signs: jax.Array) -> jax.Array:
-    """The signs of further knots: the worst edge in each stretch that passes one wall.
+def _new_knots(
+    heights: jax.Array, levels: jax.Array, cuts: jax.Array, halfway: jax.Array
+) -> jax.Array:
+    """The signs of further knots: the worst edge in each stretch where a line passes one wall.
 
-    Between passing opposite walls, the true string crosses this one. Between crossings it is
-    farthest away where it touches a wall, and that is where this string passes the wall most.
+    The taut string crosses any line between two places where the line passes opposite walls.
+    Between crossings it is farthest from the line at a knot, where the line passes the wall most.
+    The line is the present string, or if `halfway` its parallel halfway to the worst edge;
+    without the latter, a damped oscillation would give up one knot at a time.
     """
-    heights = jnp.cumsum(_fit(v, levels, signs)[1])[:-1]
-    cuts = (signs != 0) | (levels == 0)
-    beyond = jnp.where(cuts, 0, jnp.abs(heights) - levels)
-    kinds = jnp.where(cuts, 2, jnp.where(beyond > 0, jnp.sign(heights), 0))
+    segments = _numbered(cuts[:-1])
+    up, down = (_peaks(jnp.where(cuts, 0, h - levels), segments) for h in (heights, -heights))
+    shifted = heights - jnp.where(halfway, jnp.maximum(up, 0) - jnp.maximum(down, 0), 0) / 2
+    beyond = jnp.where(cuts, 0, jnp.abs(shifted) - levels)
+    kinds = jnp.where(cuts, 2, jnp.where(beyond > 0, jnp.sign(shifted), 0))
     edges = jnp.arange(levels.size, dtype=jnp.int32)
     latest = kinds[jax.lax.cummax(jnp.where(kinds != 0, edges, 0))]
-    stretches = jnp.cumsum(jnp.pad(latest[1:] != latest[:-1], (1, 0)), dtype=jnp.int32)
-    worst = jax.ops.segment_max(beyond, stretches, levels.size, indices_are_sorted=True)
-    return jnp.where((beyond > 0) & (beyond == worst[stretches]), kinds, 0)
+    worst = _peaks(beyond, _numbered(latest[1:] != latest[:-1]))
+    # Next to an old knot there is no crossing, so the string itself must pass the wall too.
+    is_knot = (beyond > 0) & (beyond == worst) & (kinds * heights > levels)
+    return jnp.where(is_knot, kinds, 0)
 
 
-def _knots(v: jax.Array, levels: jax.Array) -> jax.Array:
-    """The signs of the taut string. Each round but the last adds a knot, so any input ends."""
+class _Search(NamedTuple):
+    signs: jax.Array
+    slopes: jax.Array
+    halfway: jax.Array
+    attempts: jax.Array  # that are left
 
-    def split(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        found = _new_knots(v, levels, state[0])
-        return state[0] + found, jnp.any(found != 0)
 
-    def tighten(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        signs, wrong, passes = state
-        start = (jnp.where(wrong, 0, signs), jnp.asarray(True))
-        signs = jax.lax.while_loop(lambda state: state[1], split, start)[0]
-        return signs, signs * jnp.diff(_fit(v, levels, signs)[0]) > 0, passes + 1
+@jax.jit
+def _taut_string(v: jax.Array, levels: jax.Array) -> _Search:
+    """Add knots until the string is inside the walls. Edges run out, so any input ends."""
 
-    start: tuple[jax.Array, ...]
-    start = (jnp.zeros_like(levels), jnp.ones(levels.shape, bool), jnp.int32(0))
-    return jax.lax.while_loop(lambda s: s[1].any() & (s[2] < _PASSES), tighten, start)[0]
+    def advance(search: _Search) -> _Search:
+        signs = search.signs
+        slopes, rest = _fit(v, levels, signs)
+        heights, cuts = jnp.cumsum(rest)[:-1], (signs != 0) | (levels == 0)
+        inside = ~jnp.any(~cuts & (jnp.abs(heights) > levels))
+        found = _new_knots(heights, levels, cuts, search.halfway)
+        stuck = inside | ~(search.halfway | jnp.any(found != 0))
+        # A knot that bends the wrong way was placed by the rounding of a long sum.
+        noise = 4 * jnp.finfo(v.dtype).eps * (jnp.abs(slopes[1:]) + levels)
+        wrong = stuck & (signs * jnp.diff(slopes) > noise) & (search.attempts > 1)
+        attempts = jnp.where(stuck, (search.attempts - 1) * wrong.any(), search.attempts)
+        return _Search(jnp.where(wrong, 0, signs + found), slopes, ~search.halfway, attempts)
+
+    start = _Search(jnp.zeros_like(levels), v, jnp.asarray(False), jnp.int32(_ATTEMPTS))
+    return jax.lax.while_loop(lambda search: search.attempts > 0, advance, start)
 
 
 class TotalVariation(Norm):
     """Σ weight·|x[i+1] − x[i]| along a vector, with one `weight` or one for each difference.
 
-    The prox is exact and piecewise constant. It splits all segments at once in each O(n) pass,
-    with no sort, and takes about log n passes. The leaves of a pytree are joined end to end.
+    The prox is exact and piecewise constant. Each O(n) pass splits all segments at once, with no
+    sort; a long signal takes some tens of passes. The leaves of a pytree are joined end to end.
 
     Adding a constant to x costs nothing, so this penalty alone certifies no gap: pass
     `strong_convexity` or a `Box`.
@@ -119,10 +146,9 @@ class TotalVariation(Norm):
         if v.size < 2:
             return x
         levels = jnp.broadcast_to(step * weight, (v.size - 1,))
-        fixed = jax.lax.stop_gradient((v, levels))
-        signs = _knots(*fixed)
+        signs, slopes, *_ = _taut_string(*jax.lax.stop_gradient((v, levels)))
         # An edge of level 0 is always cut. Its sign only gives the derivative in that level.
-        signs = jnp.where(levels == 0, -jnp.sign(jnp.diff(_fit(*fixed, signs)[0])), signs)
+        signs = jnp.where(levels == 0, -jnp.sign(jnp.diff(slopes)), signs)
         return restore(_fit(v, levels, signs)[0])
 
     def _dual_scale(self, g: PyTree) -> jax.Array:
