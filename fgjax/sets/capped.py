@@ -32,6 +32,7 @@ def _level(v: jax.Array, cap: jax.Array, total: jax.Array, start: jax.Array) -> 
     return decreasing_root(excess, jnp.clip(start, lower, upper), lower, upper, tolerance)
 
 
+@jax.jit
 def _project(v: jax.Array, cap: jax.Array, total: jax.Array) -> jax.Array:
     limits = jnp.finfo(v.dtype)
     y = project_box(v, limits.min / 4, limits.max / 4)

@@ -23,6 +23,7 @@ def spread(parameter: PyTree, x: PyTree, name: str) -> jax.Array:
     return ravel(matching(parameter, layout, name))[0]
 
 
+@jax.jit
 def rescaled(v: jax.Array) -> tuple[jax.Array, jax.Array]:
     """`v / unit` and `unit`, a constant of the size of the largest entry, or 1 at 0.
 

@@ -1,6 +1,7 @@
 """Sets given by a linear inequality or by linear equations."""
 
 import dataclasses
+import functools
 from collections.abc import Iterator
 from types import ModuleType
 from typing import Any, NamedTuple, Self
@@ -160,14 +161,18 @@ class Affine(ConvexSet):
             )
         if self._basis is not None and self._basis.rows.dtype == v.dtype:
             return self
+        return self._replace(_basis=self._factorised(v.dtype))
+
+    @functools.partial(jax.jit, static_argnums=1)
+    def _factorised(self, dtype: Any) -> _Basis:
         # The singular vectors have no derivatives at equal singular values, so they are held
         # constant. Orthonormalising once more, by Cholesky, carries the derivatives instead.
-        W, mismatch = self._reduced(v.dtype, jnp)
-        rows = _times(W, jnp.asarray(self.A, v.dtype))
-        values = _times(W, jnp.broadcast_to(jnp.asarray(self.b, v.dtype), len(self.A)))
+        W, mismatch = self._reduced(dtype, jnp)
+        rows = _times(W, jnp.asarray(self.A, dtype))
+        values = _times(W, jnp.broadcast_to(jnp.asarray(self.b, dtype), len(self.A)))
         factor = jnp.linalg.cholesky(_times(rows, rows.T) + jnp.diag(jnp.all(W == 0, axis=1)))
         both = jax.scipy.linalg.solve_triangular(factor, jnp.c_[rows, values], lower=True)
-        return self._replace(_basis=_Basis(both[:, :-1], both[:, -1], mismatch))
+        return _Basis(both[:, :-1], both[:, -1], mismatch)
 
     def project(self, x: PyTree) -> PyTree:
         """The nearest point of the set."""

@@ -61,6 +61,7 @@ def _finite_norm(u: jax.Array, p: jax.Array) -> jax.Array:
     return _power(jnp.sum(u * _odd_power(u, p - 1)), 1 / p)
 
 
+@jax.jit
 def lp_norm(v: jax.Array, p: Scalar) -> jax.Array:
     """‖v‖_p, safe from overflow and underflow, with derivative 0 at 0."""
     p = jnp.asarray(p, v.dtype)
@@ -80,6 +81,7 @@ def l1_lmo(g: jax.Array) -> jax.Array:
     return -jnp.sign(g) * corner(jnp.abs(g))
 
 
+@jax.jit
 def l2_lmo(g: jax.Array) -> jax.Array:
     """The minimiser of ⟨g, ·⟩ over the unit Euclidean ball; 0 at g = 0."""
     u = rescaled(g)[0]
@@ -129,6 +131,7 @@ def _entries(b: jax.Array, reach: jax.Array, price: jax.Array, p: jax.Array) -> 
 
 
 @jax.custom_jvp
+@jax.jit
 def _on_sphere(u: jax.Array, reach: jax.Array, p: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The x and the price with reach·x + price·sign(x)·|x|^(p−1) = u and ‖x‖_p = 1.
 

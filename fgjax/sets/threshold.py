@@ -27,6 +27,7 @@ def _threshold(v: jax.Array, top: jax.Array, total: jax.Array) -> jax.Array:
     return jax.lax.while_loop(lambda state: state[2], step, start)[0]
 
 
+@jax.jit  # or each eager call would compile the loop again
 def project_simplex(vector: jax.Array, total: Scalar) -> jax.Array:
     """The nearest point to a flat `vector` whose entries are at least 0 and sum to `total`."""
     if vector.size == 0:
