@@ -33,12 +33,12 @@ class Entrywise(Penalty):
         """The slope and the curvature."""
         raise NotImplementedError
 
-    def _entry_response(self, g: Array, bounds: Bounds, slope: Array, curvature: Array) -> Array:
+    def _entry_response(self, g: Array, bounds: Bounds, slope: Array, curvature: Array, /) -> Array:
         """The minimiser of g·u + ψ(u) within the bounds."""
         raise NotImplementedError
 
     def _entry_excess(
-        self, x: Array, g: Array, bounds: Bounds, slope: Array, curvature: Array
+        self, x: Array, g: Array, bounds: Bounds, slope: Array, curvature: Array, /
     ) -> Array:
         """How far g·x + ψ(x) is above its minimum within the bounds, which is finite."""
         raise NotImplementedError

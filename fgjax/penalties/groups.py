@@ -1,6 +1,6 @@
 """The group lasso."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -159,13 +159,14 @@ class GroupLasso(Norm):
             ) from error
         return jnp.concatenate([jnp.zeros(0, jnp.int32), *parts])
 
-    def _grouped(self, x: PyTree) -> tuple[Any, list[tuple[jax.Array, _Groups]]]:
+    def _grouped(self, x: PyTree) -> tuple[Any, Sequence[tuple[jax.Array, _Groups]]]:
         """The map back to a pytree like `x`, and its arrays with their groups."""
         if self.groups is None:
             leaves, structure = jax.tree.flatten(x)
             rows = jax.tree.map(lambda v: jax.ShapeDtypeStruct(v.shape[:1], v.dtype), x)
             weights = jax.tree.leaves(matching(self.weight, rows, "weight"))
-            return structure.unflatten, list(zip(leaves, map(_Rows, weights), strict=True))
+            parts = list(zip(leaves, map(_Rows, weights), strict=True))
+            return lambda parts: jax.tree.unflatten(structure, parts), parts
         v, restore = ravel(x)
         weight = jnp.broadcast_to(jnp.asarray(self.weight, v.dtype), (self._count(),))
         return lambda parts: restore(*parts), [(v, _Labelled(weight, self._labels(x)))]

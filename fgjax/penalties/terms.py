@@ -235,8 +235,11 @@ class OnSimplex(ProxThenProject):
 
     def _prox(self, x: PyTree, step: jax.Array) -> PyTree:
         shrink = 1 + step * jnp.asarray(self._parts()[1], step.dtype)
-        moved = jax.tree.map(lambda x, tilt: x / shrink - step / shrink * tilt, x, self._tilt(x))
-        return self.constraint.project(moved)
+        tilt = self._tilt(x)
+        # An overflow would tie entries whose weights differ.
+        most = jnp.finfo(step.dtype).max / 16 / jnp.maximum(largest(jax.lax.stop_gradient(tilt)), 1)
+        reach = jnp.minimum(step / shrink, most)
+        return self.constraint.project(jax.tree.map(lambda x, w: x / shrink - reach * w, x, tilt))
 
     def _respond(self, g: PyTree) -> PyTree:
         return super()._respond(optax.tree.add(g, self._tilt(g)))
@@ -269,6 +272,10 @@ class OnPSDCone(ProjectThenProx):
         )
 
 
+def _assembled(parts: list[PyTree], x: PyTree) -> PyTree:
+    return jax.tree.unflatten(jax.tree.structure(x), jax.tree.leaves(parts))
+
+
 class ByPart(Term):
     """An entrywise penalty on a product of sets: one term for each part."""
 
@@ -286,10 +293,10 @@ class ByPart(Term):
         return [getattr(part, method)(*args, **keywords) for part, args in pairs]
 
     def _prox(self, x: PyTree, step: jax.Array) -> PyTree:
-        return jax.tree.structure(x).unflatten(jax.tree.leaves(self._each("prox", x, step=step)))
+        return _assembled(self._each("prox", x, step=step), x)
 
     def _respond(self, g: PyTree) -> PyTree:
-        return jax.tree.structure(g).unflatten(jax.tree.leaves(self._each("respond", g)))
+        return _assembled(self._each("respond", g), g)
 
     def _slack(self, x: PyTree, g: PyTree) -> Slack:
         scale = least_share([slack.scale for slack in self._each("slack", x, g)])
