@@ -11,11 +11,14 @@ from fgjax.base.checks import as_floats
 from fgjax.base.vectors import PyTree, norm, select, widened
 from fgjax.game.method import Method, suited
 from fgjax.game.round import Game, GameState
+from fgjax.mirrors import Euclidean
 from fgjax.optim.state import OptimizerState, packed, unpacked
 from fgjax.penalties.base import Penalty
 from fgjax.penalties.joint import join
-from fgjax.players import LazyFTL, mirror_of
+from fgjax.players import LazyFTL, Leader, mirror_of
 from fgjax.sets.base import ConvexSet
+
+_PROJECT_EVERY = 32  # rounds, in each of which the average strays by at most half a last digit
 
 
 def transform(
@@ -98,10 +101,10 @@ def optimizer_of(
                 "Call `optimizer.update(grads, state, params)`."
             )
         game = seated(state.average, extra_args)
-        gradient = optax.tree.cast_like(jax.tree.map(jnp.asarray, updates), state.average)
+        updates = jax.tree.map(jnp.asarray, updates)
+        gradient = optax.tree.cast_like(updates, state.average)
         after, query = _advanced(game, unpacked(state), gradient)
-        way = optax.tree.sub(query, params)
-        return optax.tree.cast_like(way, jax.tree.map(jnp.asarray, updates)), packed(after)
+        return optax.tree.cast_like(optax.tree.sub(query, params), updates), packed(after)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -118,15 +121,36 @@ def _advanced(game: Game, state: GameState, gradient: PyTree) -> tuple[GameState
             else select(at_start, gradient, state.mean_gradient),
         )
 
+    if not (_has_term(game) or _waits_for_hint(game, state)):
+        after = _played(game, state, gradient)
+        return after, game.ask(after).query
+
     def begun(state: GameState) -> GameState:
         return state._replace(rounds=jnp.maximum(state.rounds, 0))
 
-    if not (_has_term(game) or _waits_for_hint(game, state)):
-        after, _ = game.tell(state, game.ask(state), gradient)
-        return after, game.ask(after).query
-    after, _ = game.tell(begun(state), game.ask(begun(state)), gradient)
-    after = select(state.rounds < 0, state._replace(rounds=state.rounds + 1), after)
+    waited = state._replace(rounds=state.rounds + 1)
+    after = select(state.rounds < 0, waited, _played(game, begun(state), gradient))
     return after, select(after.rounds < 0, after.average, game.ask(begun(after)).query)
+
+
+def _played(game: Game, state: GameState, gradient: PyTree) -> GameState:
+    """One round. Where the x-player projects anyway, so now and then does the average."""
+    state, _ = game.tell(state, game.ask(state), gradient)
+    constraint, player = game.term.constraint, game.method.x_player
+    projects = isinstance(mirror_of(player), Euclidean) and not isinstance(player, Leader)
+    if not (projects and hasattr(constraint, "project")):
+        return state
+    # Late in a run the small entries still move while the large ones round back, and that adds up.
+    due = state.rounds % _PROJECT_EVERY == 0
+    return state._replace(average=jax.lax.cond(due, _projected, _kept, constraint, state.average))
+
+
+def _projected(constraint: ConvexSet, point: PyTree) -> PyTree:
+    return constraint.project(point)
+
+
+def _kept(constraint: ConvexSet, point: PyTree) -> PyTree:
+    return point
 
 
 def _has_term(game: Game) -> bool:

@@ -60,7 +60,8 @@ def accelerate(
         z = w + optimism·(x − w);  x = project(x + inner(∇f(z)));  w = w + θ_t·(x − w)
 
     The parameters are z and `eval_params` is w. For convex f and a constant optimism, the expected
-    error of w is at most the weighted regret of `inner` over A_T, noisy gradients included.
+    error of w is at most the weighted regret of the moves over A_T, where each move is charged the
+    next gradient. That holds for noisy gradients too.
 
     Args:
         inner: the optimizer, with its learning rate and best without momentum, which the averaging
@@ -106,9 +107,10 @@ def accelerated_sgd(
 
         x = prox(x − η_t·(∇f(z) + weight_decay·x), η_t)
 
-    For convex f, gradients of mean square at most G², a start within R of an optimum, uniform
-    weights and a constant step η, the expected error is at most R²/(2ηT) + ηG²/2. Momentum does
-    not lengthen the step, so the best rate is some ten times that of `optax.sgd` with momentum.
+    Take a convex f with no penalty or decay, gradients of mean square at most G², a start within R
+    of an optimum, `weight_power=0` and a constant step η. The expected error is then at most
+    R²/(2ηT) + ηG². Momentum does not lengthen the step here, so start at ten times the rate of
+    `optax.sgd` with momentum 0.9.
 
     >>> optimizer = fg.optim.accelerated_sgd(0.5, penalty=fg.penalties.L1(1.0))
     >>> params = jnp.zeros(2)
@@ -130,9 +132,9 @@ def accelerated_adamw(
     *,
     weight_decay: optax.ScalarOrSchedule = 0.0,
     mask: Any = None,
-    warmup_steps: int | None = 30,
-    step_decay: Scalar = 0.25,
-    weight_power: Scalar = 1.0,
+    warmup_steps: int | None = 50,
+    step_decay: Scalar = 0.2,
+    weight_power: Scalar = 1.5,
     constraint: ConvexSet | None = None,
     penalty: Penalty | None = None,
 ) -> optax.GradientTransformationExtraArgs:
@@ -190,14 +192,15 @@ def parameter_free(
 
         η_t = r_t·α_t/√(Σ α_s²‖y_s‖²);  x = prox(x − η_t·y_t, η_t)
 
-    Scaling f (and the penalty) changes nothing. The step is of the distance-over-gradients kind:
-    on convex problems with bounded gradients, noisy or not, the best error so far falls like 1/√T
-    up to logarithms while the moves stay bounded, as a bounded `constraint` ensures. Where
-    gradients vanish at the optimum, the step grows like Nesterov's until the curvature stops it.
+    Scaling f (and the penalty) changes nothing. For convex f with bounded gradients, noisy or not,
+    the expected error is O(1/√T) if the moves stay bounded, as a bounded `constraint` ensures.
+    Where gradients vanish at the optimum the step grows as Nesterov's does, until the curvature
+    stops it; that faster rate is observed, not proved.
 
     Args:
-        optimism: the least share of the last move in the parameters. At 0 the y-player is
-            optimistic FTL, which is much worse under noise.
+        optimism: the last move's share in the parameters is α_t/A_t, but never below this. At 0
+            the y-player is optimistic FTL: far worse under noise, but faster in long runs on
+            the hardest smooth problems.
         initial_distance: the length of the first step, over 1 + ‖params‖. It only has to be small.
         constraint: a set with a projection.
         penalty: a term added to the loss through its proximal map, such as `SquaredL2` for decay.

@@ -1,0 +1,89 @@
+"""Training with Flax, and resuming from Orbax checkpoints."""
+
+from pathlib import Path
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import orbax.checkpoint as ocp
+import pytest
+from flax import nnx
+
+import fgjax as fg
+
+# Users' checkpoints look like this one. Never write it again: a change that breaks it breaks them.
+FIXTURE = Path(__file__).parent / "fixtures" / "optimizers_after_3_steps"
+
+SETTINGS = {"weight_power": 1, "warmup_steps": 2, "step_decay": 0.25}
+OPTIMIZERS = {
+    "adamw": fg.optim.accelerated_adamw(0.1, 0.8, 0.99, **SETTINGS),
+    "sgd": fg.optim.accelerated_sgd(0.1, 0.9, **SETTINGS),
+    "accelerate": fg.optim.accelerate(optax.adagrad(0.1), 0.1, weight_power=1),
+    "parameter_free": fg.optim.parameter_free(optimism=0.1, initial_distance=0.1),
+    "frank_wolfe": fg.optim.transform(fg.methods.frank_wolfe(), fg.sets.L2Ball(1.0)),
+    "extragradient": fg.optim.transform(fg.methods.extragradient(1.0)),
+    "infinite_memory": fg.optim.transform(fg.methods.nesterov_infinite_memory(1.0)),
+}
+
+
+@jax.jit
+def initial():
+    params = {"w": jnp.array([0.5, -0.5])}
+    return {name: (params, optimizer.init(params)) for name, optimizer in OPTIMIZERS.items()}
+
+
+@jax.jit
+def step(runs):
+    def advanced(optimizer, params, state):
+        updates, state = optimizer.update({"w": params["w"] - jnp.array([1, 2])}, state, params)
+        return optax.apply_updates(params, updates), state
+
+    return {name: advanced(OPTIMIZERS[name], *run) for name, run in runs.items()}
+
+
+def after(steps, runs):
+    for _ in range(steps):
+        runs = step(runs)
+    return runs
+
+
+def save(directory, runs):
+    with ocp.StandardCheckpointer() as checkpointer:
+        checkpointer.save(directory, runs)
+
+
+def restored(directory):
+    with ocp.StandardCheckpointer() as checkpointer:
+        return checkpointer.restore(directory, initial())
+
+
+def test_a_resumed_run_equals_the_unbroken_run(tmp_path):
+    save(tmp_path / "saved", after(3, initial()))
+    chex.assert_trees_all_equal(after(4, restored(tmp_path / "saved")), after(7, initial()))
+
+
+def test_the_committed_checkpoint_still_resumes():
+    chex.assert_trees_all_close(after(4, restored(FIXTURE)), after(7, initial()), atol=1e-6)
+
+
+@pytest.mark.parametrize("tx", [fg.optim.accelerated_adamw(0.05), fg.optim.parameter_free()])
+def test_a_flax_model_trains(tx):
+    x = np.linspace(-1, 1, 32, dtype="f")[:, None]
+    rngs = nnx.Rngs(0)
+    model = nnx.Sequential(nnx.Linear(1, 8, rngs=rngs), jnp.tanh, nnx.Linear(8, 1, rngs=rngs))
+    optimizer = nnx.Optimizer(model, tx, wrt=nnx.Param)
+
+    def loss(model):
+        return jnp.mean((model(x) - x**2) ** 2)
+
+    @nnx.jit
+    def train_step(model, optimizer):
+        optimizer.update(model, nnx.grad(loss)(model))
+
+    for _ in range(400):
+        train_step(model, optimizer)
+    trained = nnx.clone(model)
+    nnx.update(trained, fg.optim.eval_params(optimizer.opt_state, nnx.state(model, nnx.Param)))
+    assert loss(trained) < 1e-3 and loss(trained) != loss(model)
