@@ -1,9 +1,13 @@
 """Strict settings for every test and doctest."""
 
+import gc
 import os
 
 # Tests spend their time compiling tiny programs, so ask for quick code generation.
-os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0"
+os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + (
+    " --xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
+    " --xla_cpu_parallel_codegen_split_count=1"
+)
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import jax
@@ -22,6 +26,14 @@ np.set_printoptions(precision=5)  # so that doctests do not depend on the last b
 @pytest.fixture(autouse=True)
 def _doctest_names(doctest_namespace):
     doctest_namespace.update(fg=fg, jax=jax, jnp=jnp, np=np, optax=optax)
+
+
+@pytest.fixture(autouse=True)
+def _short_collections():
+    """The leak check collects garbage after many traces; hide older objects from it."""
+    gc.freeze()
+    yield
+    gc.unfreeze()
 
 
 @pytest.fixture

@@ -1,7 +1,5 @@
 """One contract for every penalty, alone or joined with a set."""
 
-import gc
-
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
@@ -12,14 +10,6 @@ from numpy.testing import assert_allclose
 from fgjax.penalties.base import Norm
 from fgjax.penalties.joint import join
 from tests.catalogue_penalties import PAIRS, PENALTIES
-
-
-@pytest.fixture(autouse=True)
-def _quick_leak_checks():
-    """The check for leaked tracers collects garbage at each custom derivative; spare it the old."""
-    gc.freeze()
-    yield
-    gc.unfreeze()
 
 
 def is_float(leaf):

@@ -9,10 +9,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from fgjax import sets
 from fgjax.base.node import is_valid
-from tests.test_sets_contract import _short_collections, quick_jit  # noqa: F401
 
-project = quick_jit(lambda set_, x: set_._bind(x).project(x))
-jacobians = quick_jit(jax.jacfwd(lambda set_, x: set_.project(x), argnums=(0, 1)))
+project = jax.jit(lambda set_, x: set_._bind(x).project(x))
+jacobians = jax.jit(jax.jacfwd(lambda set_, x: set_.project(x), argnums=(0, 1)))
 
 
 def vector(*entries):
@@ -92,7 +91,7 @@ def test_redundant_equations_are_differentiable(x64):
         return np.array([1.0, 2, 3]) + (b - a @ np.array([1.0, 2, 3])) / (a @ a) * a
 
     found, expected = (
-        quick_jit(jax.jacrev(f, (0, 1, 2)))(np.array([1.0, -2, 0]), np.array([1, 0.5, 2]), 0.3)
+        jax.jit(jax.jacrev(f, (0, 1, 2)))(np.array([1.0, -2, 0]), np.array([1, 0.5, 2]), 0.3)
         for f in (nearest, closed_form)
     )
     jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-12), found, expected)
@@ -103,7 +102,7 @@ def test_oracles_and_gauges_have_finite_derivatives_at_zero():
         return sum(ball.lmo(g).sum() + ball.gauge(g) ** 2 for ball in balls)
 
     balls = (sets.L2Ball(2), sets.LpBall(3, 2), sets.GroupBall(1.5, 1.2, 2))
-    slopes = quick_jit(jax.grad(everything, (0, 1)))(balls, np.zeros((2, 2)))
+    slopes = jax.jit(jax.grad(everything, (0, 1)))(balls, np.zeros((2, 2)))
     assert all(np.all(leaf == 0) for leaf in jax.tree.leaves(slopes))
 
 
@@ -125,7 +124,7 @@ def test_oracles_and_gauges_have_finite_derivatives_at_zero():
 def test_a_pytree_is_one_vector(set_):
     a = np.array([[2, -1], [0.5, 1]], jnp.bfloat16)
     tree = {"a": a, "b": 1, "c": np.zeros((0, 3), int), "d": None}
-    found = quick_jit(lambda x: set_.project(x))(tree)
+    found = jax.jit(lambda x: set_.project(x))(tree)
     assert jax.tree.map(np.shape, found) == jax.tree.map(np.shape, tree)
     assert [leaf.dtype for leaf in jax.tree.leaves(found)] == [a.dtype, np.float32, np.float32]
 
@@ -135,7 +134,7 @@ def test_a_pytree_is_one_vector(set_):
     }.get(type(set_), set_)
     grouped = isinstance(set_, sets.GroupBall)  # the scalar is a row, here padded with a zero
     x = vector([2, -1], [0.5, 1], [1, 0]) if grouped else vector(2, -1, 0.5, 1, 1)
-    expected = np.ravel(quick_jit(lambda x: flat.project(x))(x))
+    expected = np.ravel(jax.jit(lambda x: flat.project(x))(x))
     assert_array_equal(np.ravel(found["a"]), expected[:4].astype(a.dtype))
     assert_allclose(found["b"], expected[4], atol=1e-6)
 
@@ -159,7 +158,7 @@ def test_moduli_of_convexity():
 
 
 def test_unbounded_sets_certify_only_their_dual_cones():
-    slack = quick_jit(lambda set_, x, g: set_._bind(x)._slack(x, g))
+    slack = jax.jit(lambda set_, x, g: set_._bind(x)._slack(x, g))
     product = sets.Product((sets.Simplex(), sets.NonNegative(), None))
     x = (vector(0.5, 0.5), vector(2), vector(7))
     assert slack(product, x, (vector(1, 3), vector(4), vector(0))) == (1, 9)
@@ -196,7 +195,7 @@ def test_bad_values_raise_when_concrete_and_are_flagged_when_traced(make, good, 
     def check(value):
         return is_valid(make(value)._bind(jnp.zeros(2)))
 
-    assert_array_equal(quick_jit(jax.vmap(check))(vector(good, bad)), [True, False])
+    assert_array_equal(jax.jit(jax.vmap(check))(vector(good, bad)), [True, False])
     with pytest.raises(ValueError, match="`.*Found"):
         check(bad)
 

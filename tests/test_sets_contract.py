@@ -4,8 +4,6 @@ Compiling takes most of the time, so each set is compiled twice: once in float64
 derivatives, and once in float32 under `vmap`.
 """
 
-import functools
-import gc
 import warnings
 
 import cvxpy as cp
@@ -22,21 +20,6 @@ from tests.catalogue_sets import CASES
 
 pytestmark = pytest.mark.usefixtures("x64")
 STEP = 1e-5
-quick_jit = functools.partial(
-    jax.jit,
-    compiler_options={
-        "xla_cpu_use_fusion_emitters": False,
-        "xla_cpu_parallel_codegen_split_count": 1,
-    },
-)
-
-
-@pytest.fixture(autouse=True)
-def _short_collections():
-    """JAX's leak check collects garbage after many traces; hide older objects from it."""
-    gc.freeze()
-    yield
-    gc.unfreeze()
 
 
 def cases(*operations):
@@ -58,7 +41,7 @@ def operations(set_, x, g):
     return results
 
 
-@quick_jit
+@jax.jit
 def _probe(set_, x, g, direction):
     """Every operation, and the projection's derivatives along a direction in (set, x)."""
     results = operations(set_, x, g)
@@ -73,7 +56,7 @@ def _probe(set_, x, g, direction):
     return results
 
 
-_batched = quick_jit(jax.vmap(lambda set_, x: operations(set_, x, x), in_axes=(None, 0)))
+_batched = jax.jit(jax.vmap(lambda set_, x: operations(set_, x, x), in_axes=(None, 0)))
 
 
 def probe(set_, x, g=None, direction=None):

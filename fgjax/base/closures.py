@@ -150,6 +150,17 @@ def arrays_of(tree: Any) -> list[Any]:
     return [leaf for leaf in jax.tree.leaves(tree) if is_array(leaf)]
 
 
+def _owned(constant: Any) -> Any:
+    """A NumPy constant as a JAX array of its own.
+
+    While JAX's converted copy of a NumPy array lives, JAX reuses it even in the other 64-bit mode.
+    """
+    if not isinstance(constant, np.ndarray):
+        return constant
+    with jax.core.eval_context():
+        return jax.device_put(np.array(constant))
+
+
 def trace(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Closure:
     """`function` as a `Closure` over the arrays and numbers in `args`; other leaves are fixed.
 
@@ -180,7 +191,7 @@ def trace(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Closure
         return function(*args, **kwargs)
 
     closed, outputs = jax.make_jaxpr(of_arrays, return_shape=True)(*arrays_of(leaves))
-    closure = Closure(Program(closed.jaxpr, outputs), list(closed.consts))
+    closure = Closure(Program(closed.jaxpr, outputs), [_owned(x) for x in closed.consts])
     read = list(_reachable(function))
     if not is_traced((closure, read)):
         known[signature] = (_key(read), closure)
