@@ -2,16 +2,19 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
-from fgjax.base.vectors import PyTree, Scalar, inner, norm, ratio, ravel
+from fgjax import penalties
+from fgjax.base.vectors import PyTree, Scalar, all_finite, inner, largest, norm, ratio, ravel
 from fgjax.problem import Problem, at_full_precision
-from fgjax.solve.flat import flattened
-from fgjax.solve.linear import least_squares
+from fgjax.solve.linear import FixedPointSystem, Operator, probe_like
 
 
 class Backward(NamedTuple):
@@ -23,54 +26,74 @@ class Backward(NamedTuple):
     max_steps: Scalar
 
 
-def _is_moved(tangent: Any) -> bool:
-    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+def _moving(tangent: PyTree) -> dict[int, jax.Array]:
+    """The leaves of a tangent that are not known to be zero, by position."""
+    return {
+        i: leaf
+        for i, leaf in enumerate(jax.tree.leaves(tangent))
+        if not isinstance(leaf, SymbolicZero) and leaf.dtype != jax.dtypes.float0
+    }
 
 
-def _along(function: Callable[[Problem], Any], problem: Problem, tangent: Problem) -> Any:
-    """The derivative of `function` along the problem's tangent, skipping the leaves that rest."""
-    leaves, structure = jax.tree.flatten(problem)
-    moved = {i: x for i, x in enumerate(jax.tree.leaves(tangent)) if _is_moved(x)}
+def _along(function: Callable[[Any], Any], at: PyTree, tangent: PyTree) -> Any:
+    """The derivative of `function` along a tangent, skipping the leaves that rest."""
+    (leaves, structure), moving = jax.tree.flatten(at), _moving(tangent)
 
-    def of_moved(changed: dict[int, Any]) -> Any:
+    def of_moving(changed: dict[int, Any]) -> Any:
         return function(structure.unflatten(changed.get(i, x) for i, x in enumerate(leaves)))
 
-    return jax.jvp(of_moved, ({i: leaves[i] for i in moved},), (moved,))[1]
+    return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))[1]
 
 
-def _moves(tangent: PyTree) -> bool:
-    return any(map(_is_moved, jax.tree.leaves(tangent)))
+def _solved(
+    operators: tuple[Operator, Operator, Operator], target: jax.Array, causes: PyTree, ok: jax.Array
+) -> jax.Array:
+    """A linear solve from (product, solve, transposed solve). It is NaN if it fails or not `ok`.
 
-
-def _trusted(converged: jax.Array, tangent: jax.Array) -> jax.Array:
-    """The tangent, or NaN if the solve failed.
-
-    As a linear solve it leaves a zero at zero in both modes, so a failed member of a batch that the
-    loss masks out does not spoil the gradient of what the members share.
+    `causes` are the tangents that the target came from. They ride along so that reverse mode hands
+    them the NaN directly, where a prox with slope 0 would turn it into a quiet 0. A zero stays zero,
+    so a failed member of a batch that the loss masks out does not spoil what the members share.
     """
 
-    def poison(_: Any, x: jax.Array) -> jax.Array:
-        return jnp.where(converged | jnp.all(x == 0), x, jnp.nan)
+    def guarded(solve: Operator) -> Callable[[Any, PyTree], PyTree]:
+        def run(_: Any, given: PyTree) -> PyTree:
+            answer = solve(given[0])
+            failure = jnp.where(largest(given) == 0, 0, jnp.nan)
+            return jax.tree.map(
+                lambda x: jnp.where(ok & all_finite(answer), x, failure.astype(x.dtype)),
+                (answer, given[1]),
+            )
 
-    return jax.lax.custom_linear_solve(lambda x: x, tangent, poison, symmetric=True)
+        return run
+
+    def product(given: PyTree) -> PyTree:
+        return operators[0](given[0]), given[1]
+
+    return jax.lax.custom_linear_solve(product, (target, causes), *map(guarded, operators[1:]))[0]
 
 
-def _step_size(hessian: Callable[..., jax.Array], x: jax.Array, gradient: jax.Array) -> jax.Array:
-    """About 1/‖H‖, which balances the two parts of the system. Any step gives the same answer."""
-    probe = jnp.cos(jnp.arange(x.size, dtype=x.dtype) ** 2)
-    once = hessian(probe)
-    curvature = norm(hessian(ratio(once, norm(once))))
-    # With little curvature, a step longer than x would only lose digits in the projection.
+def _refuse(*_: Any) -> NoReturn:
+    raise TypeError(
+        "`minimize` is differentiated through the projection, and this `constraint` has only a "
+        "linear oracle. Give it a `project`, or differentiate `fg.play`, which unrolls. Without one, "
+        "only `value` has a derivative: the first, by `jax.grad`, and not in the set's parameters."
+    )
+
+
+# A tangent that raises only once it is used, so that `value` can be differentiated without `x`.
+_refused = Primitive("refused_tangent")
+_refused.def_abstract_eval(lambda x: x)
+_refused.def_impl(_refuse)
+mlir.register_lowering(_refused, _refuse)
+ad.deflinear2(_refused, _refuse)
+batching.defvectorized(_refused)
+
+
+def _step_size(curvature: Scalar, x: jax.Array, gradient: jax.Array, guess: Scalar) -> jax.Array:
+    """About 1/curvature. Any step gives the same answer, but for rounding."""
+    # With little curvature, a step much longer than x would only lose digits in the projection.
     curvature = jnp.fmax(curvature, ratio(norm(gradient), 16 * norm(x)))
-    return jax.lax.stop_gradient(ratio(1, curvature, 1.0))
-
-
-def _refuse_without_prox(problem: Problem) -> None:
-    if not problem.term.has_prox:
-        raise TypeError(
-            "`minimize` is differentiated through the projection, and this `constraint` has only a "
-            "linear oracle. Give it a `project`, or differentiate `fg.play`, which unrolls."
-        )
+    return jax.lax.stop_gradient(1 / jnp.where(curvature > 0, curvature, guess))
 
 
 @jax.custom_jvp
@@ -82,43 +105,42 @@ def solution_of(problem: Problem, x: PyTree, backward: Backward) -> PyTree:
 @functools.partial(solution_of.defjvp, symbolic_zeros=True)
 @at_full_precision
 def _solution_jvp(primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
-    """dx = c + Ju, where (J − JMJ)u = J(Mc + b).
+    """Solve dx = J(dx − sH·dx − s·dg) + dp.
 
-    J is the prox's Jacobian and M = I − sH; b and c are the tangents of the gradient step and of
-    the prox in their own parameters.
+    J is the prox's Jacobian; dg and dp are the tangents of ∇f and of the prox in their parameters.
     """
     (problem, point, backward), tangent = primals, tangents[0]
-    _refuse_without_prox(problem)
     point = solution_of(problem, point, backward)  # so that this rule has derivatives too
     x, unravel = ravel(point)
+    if not problem.term.has_prox:
+        cause = optax.tree.sum(_moving(tangent))
+        return point, unravel(_refused.bind(jnp.full_like(x, cause)))
 
-    def gradient_of(problem: Problem, x: jax.Array) -> jax.Array:
-        return jax.grad(flattened(problem, unravel).objective)(x)
+    def gradient_of(objective: Any, x: jax.Array) -> jax.Array:
+        return ravel(objective._evaluate(objective._locate(unravel(x)))[1])[0].astype(x.dtype)
 
-    def prox_of(problem: Problem, shifted: jax.Array) -> jax.Array:
-        return flattened(problem, unravel).term.prox(shifted, step)
+    def prox_of(term: Any, shifted: jax.Array) -> jax.Array:
+        return ravel(term.prox(unravel(shifted), step))[0]
 
-    gradient, hessian = jax.linearize(functools.partial(gradient_of, problem), x)
-    step = _step_size(hessian, x, gradient)
+    prepared = problem.objective._prepared(x.dtype)
+    gradient, hessian = jax.linearize(functools.partial(gradient_of, prepared), x)
+    once = hessian(probe_like(x))
+    bound = 2 * norm(hessian(ratio(once, norm(once))))  # two power steps fall short of ‖H‖
+    step = _step_size(bound, x, gradient, backward.curvature)
     shifted = x - step * gradient
-    _, jacobian = jax.linearize(functools.partial(prox_of, problem), shifted)
+    _, jacobian = jax.linearize(functools.partial(prox_of, problem.term), shifted)
 
-    pull, c = jnp.zeros_like(x), jnp.zeros_like(x)
-    if _moves(tangent.objective):
-        pull = -step * _along(lambda problem: gradient_of(problem, x), problem, tangent)
-    if _moves(tangent.term):
-        c = _along(lambda problem: prox_of(problem, shifted), problem, tangent)
-        pull = pull + c - step * hessian(c)
+    dg = dp = jnp.zeros_like(x)
+    if _moving(tangent.objective):
+        dg = _along(lambda f: ravel(jax.grad(f)(point))[0], problem.objective, tangent.objective)
+    if _moving(tangent.term):
+        dp = _along(lambda term: prox_of(term, shifted), problem.term, tangent.term)
 
-    def system(u: jax.Array) -> jax.Array:
-        inside = jacobian(u)
-        return jacobian(u - inside + step * hessian(inside))
-
-    def solve(apply: Callable[[jax.Array], jax.Array], target: jax.Array) -> jax.Array:
-        return least_squares(apply, target, backward.tol, backward.max_steps)
-
-    u = jax.lax.custom_linear_solve(system, jacobian(pull), solve, symmetric=True)
-    return point, unravel(_trusted(backward.converged, c + jacobian(u)))
+    limit = jnp.where(backward.converged, backward.max_steps, 0)
+    system = FixedPointSystem(jacobian, lambda v: step * hessian(v), backward.tol, limit)
+    operators = system.apply, system.solve, system.solve_transposed
+    causes = dg, _moving(tangent.term)
+    return point, unravel(_solved(operators, dp - jacobian(step * dg), causes, backward.converged))
 
 
 @jax.custom_jvp
@@ -131,21 +153,24 @@ def value_of(problem: Problem, x: PyTree, value: jax.Array, backward: Backward) 
 @at_full_precision
 def _value_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     """At a minimum x's own motion is free, so only the problem's counts and nothing is solved."""
-    (problem, point, value, backward), tangent = primals, tangents[0]
-    x, unravel = ravel(point)
-    set_moves = _moves(tangent.term.constraint)
-    if set_moves:
-        gradient = jax.grad(flattened(problem, unravel).objective)(x)
-        step = jnp.minimum(1 / backward.curvature, ratio(norm(x), norm(gradient), jnp.inf))
-        step = jax.lax.stop_gradient(jnp.where(step > 0, step, 1 / backward.curvature))
+    (problem, x, value, backward), tangent = primals, tangents[0]
+    # A user's penalty may hold a constraint, which its value does not show.
+    is_custom = isinstance(problem.term.penalty, penalties.Custom)
+    carries = bool(_moving(tangent.term if is_custom else tangent.term.constraint))
+    if carries:
+        if not problem.term.has_prox:
+            _refuse()
+        gradient = jax.grad(problem.objective)(x)
+        step = _step_size(backward.curvature, x, gradient, 1)
 
-    def held(problem: Problem) -> jax.Array:
-        flat = flattened(problem, unravel)
-        if not set_moves:
-            return flat.objective(x) + flat.term.value(x)
+    def held(moved: Problem) -> jax.Array:
+        if not carries:
+            return moved.objective(x) + moved.term.value(x)
         # A moving set carries the solution along, as it does the fixed point's projection.
-        carried = flat.term.prox(x - step * gradient, step)
-        return flat.objective(x) + inner(gradient, carried) + flat.term.value(carried)
+        carried = moved.term.prox(optax.tree.add_scale(x, -step, gradient), step)
+        return moved.objective(x) + inner(gradient, carried) + moved.term.value(carried)
 
     change = _along(held, problem, tangent).astype(value.dtype)
-    return value_of(problem, point, value, backward), _trusted(backward.converged, change)
+    identity = jnp.asarray, jnp.asarray, jnp.asarray
+    change = _solved(identity, change, _moving(tangent.term), backward.converged)
+    return value_of(problem, x, value, backward), change
