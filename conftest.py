@@ -40,3 +40,10 @@ def _short_collections():
 def x64():
     with jax.enable_x64():
         yield
+
+
+@pytest.fixture
+def unchecked_leaks():
+    """For sweeps of many calls: the leak checker makes eager operations compile every time."""
+    with jax.check_tracer_leaks(False):
+        yield
