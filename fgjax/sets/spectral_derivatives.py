@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from fgjax.base.vectors import inner, largest, ratio
+from fgjax.base.vectors import inner, largest, ratio, ravel
 from fgjax.sets.frames import Frame, Parts, follow, matmul, off_diagonal, partners
 
 SpectrumMap = Callable[..., jax.Array]
@@ -124,13 +124,16 @@ def _mapped_jvp(function: SpectrumMap, primals: Any, tangents: Any) -> Any:
     _, stretch = jax.jvp(function, (frame.values, *params), (jnp.diagonal(parts[0]), *tangents[2]))
     first, *others = map(jnp.multiply, _slopes(function, frame, params), parts)
     direct = (off_diagonal(first) + jnp.diag(stretch), *others)
-    # This solve is the identity and costs nothing. Unlike a bare custom rule it survives
+    # This solve is the identity at first order. Unlike a bare custom rule it survives
     # transposition, so a second derivative in any mode picks up the leftover term.
-    (solved, _) = jax.lax.custom_linear_solve(
-        functools.partial(_less_leftover_term, function, frame, params, leftovers),
-        (parts, tangents[2]),
-        lambda _, change: change,
-        symmetric=True,
+    # It takes one vector, because it cannot be transposed if one of several is a constant.
+    change, unravel = ravel((parts, tangents[2]))
+
+    def operator(change: jax.Array) -> jax.Array:
+        return ravel(_less_leftover_term(function, frame, params, leftovers, unravel(change)))[0]
+
+    solved, _ = unravel(
+        jax.lax.custom_linear_solve(operator, change, lambda _, b: b, symmetric=True)
     )
     total = jax.tree.map(lambda a, b, c: a + (b - c), direct, solved, parts)
     return mapped(function, *primals), frame.join(total)
