@@ -104,8 +104,6 @@ def play(
     >>> print(run.x.round(2), f"{run.value:.2f}", run.gap < 0.01)
     [0.4 0.6] 0.2 True
     """
-    if not callable(payoff):
-        raise TypeError(f"`payoff` must be a function of (x, y). Found {payoff!r}.")
     if not isinstance(args, tuple | list):
         raise TypeError(f"`args` must be a tuple. Found {type(args).__name__}. Write `(value,)`.")
     starts, rounds = (as_point(x0, "x0"), as_point(y0, "y0")), as_count(rounds, "rounds")
