@@ -64,7 +64,8 @@ class Composed(ImageLoss):
             _refuse_nonlinear(bound.operator, x)
         else:
             matrices.check_product(self.operator, x, "operator")
-        image = jax.eval_shape(Composed._image, bound, x)
+        # Without the loss, so that JAX's cache does not keep what that closes over alive.
+        image = jax.eval_shape(Composed._image, bound._replace(loss=None), x)
         return bound._replace(loss=traced_function(self.loss, image, args, "loss"))
 
     def _image(self, x: PyTree) -> PyTree:
