@@ -12,7 +12,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from fgjax import penalties
-from fgjax.base.vectors import PyTree, Scalar, all_finite, inner, largest, norm, ratio, ravel
+from fgjax.base.vectors import PyTree, Scalar, all_finite, inner, norm, ratio, ravel, total
 from fgjax.problem import Problem, at_full_precision
 from fgjax.solve.linear import FixedPointSystem, Operator, probe_like
 
@@ -54,22 +54,21 @@ def _solved(
     them the NaN directly, where a prox with slope 0 would turn it into a quiet 0. A zero stays zero,
     so a failed member of a batch that the loss masks out does not spoil what the members share.
     """
+    # One vector, because JAX cannot differentiate a solve in which only some leaves move.
+    joined, unravel = ravel((target, causes))
 
-    def guarded(solve: Operator) -> Callable[[Any, PyTree], PyTree]:
-        def run(_: Any, given: PyTree) -> PyTree:
-            answer = solve(given[0])
-            failure = jnp.where(largest(given) == 0, 0, jnp.nan)
-            return jax.tree.map(
-                lambda x: jnp.where(ok & all_finite(answer), x, failure.astype(x.dtype)),
-                (answer, given[1]),
-            )
+    def extended(operator: Operator, given: jax.Array) -> jax.Array:
+        target, causes = unravel(given)
+        return ravel((operator(target), causes))[0]
 
-        return run
+    def guarded(solve: Operator, _: Operator, given: jax.Array) -> jax.Array:
+        answer = extended(solve, given)
+        failure = jnp.where(jnp.all(given == 0), 0, jnp.nan)
+        return jnp.where(ok & all_finite(answer), answer, failure)
 
-    def product(given: PyTree) -> PyTree:
-        return operators[0](given[0]), given[1]
-
-    return jax.lax.custom_linear_solve(product, (target, causes), *map(guarded, operators[1:]))[0]
+    product = functools.partial(extended, operators[0])
+    solves = (functools.partial(guarded, solve) for solve in operators[1:])
+    return unravel(jax.lax.custom_linear_solve(product, joined, *solves))[0]
 
 
 def _refuse(*_: Any) -> NoReturn:
@@ -80,13 +79,17 @@ def _refuse(*_: Any) -> NoReturn:
     )
 
 
-# A tangent that raises only once it is used, so that `value` can be differentiated without `x`.
 _refused = Primitive("refused_tangent")
 _refused.def_abstract_eval(lambda x: x)
 _refused.def_impl(_refuse)
 mlir.register_lowering(_refused, _refuse)
 ad.deflinear2(_refused, _refuse)
 batching.defvectorized(_refused)
+
+
+def _refusal(like: jax.Array, tangent: Problem) -> jax.Array:
+    """A tangent that raises only once it is used, so that `value` needs none from `x`."""
+    return _refused.bind(jnp.full_like(like, total(_moving(tangent))))
 
 
 def _step_size(curvature: Scalar, x: jax.Array, gradient: jax.Array, guess: Scalar) -> jax.Array:
@@ -113,8 +116,7 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
     point = solution_of(problem, point, backward)  # so that this rule has derivatives too
     x, unravel = ravel(point)
     if not problem.term.has_prox:
-        cause = optax.tree.sum(_moving(tangent))
-        return point, unravel(_refused.bind(jnp.full_like(x, cause)))
+        return point, unravel(_refusal(x, tangent))
 
     def gradient_of(objective: Any, x: jax.Array) -> jax.Array:
         return ravel(objective._evaluate(objective._locate(unravel(x)))[1])[0].astype(x.dtype)
@@ -157,9 +159,10 @@ def _value_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     # A user's penalty may hold a constraint, which its value does not show.
     is_custom = isinstance(problem.term.penalty, penalties.Custom)
     carries = bool(_moving(tangent.term if is_custom else tangent.term.constraint))
+    value = value_of(problem, x, value, backward)
+    if carries and not problem.term.has_prox:
+        return value, _refusal(value, tangent)
     if carries:
-        if not problem.term.has_prox:
-            _refuse()
         gradient = jax.grad(problem.objective)(x)
         step = _step_size(backward.curvature, x, gradient, 1)
 
@@ -172,5 +175,4 @@ def _value_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
 
     change = _along(held, problem, tangent).astype(value.dtype)
     identity = jnp.asarray, jnp.asarray, jnp.asarray
-    change = _solved(identity, change, _moving(tangent.term), backward.converged)
-    return value_of(problem, x, value, backward), change
+    return value, _solved(identity, change, _moving(tangent.term), backward.converged)
