@@ -1,6 +1,17 @@
 """Convex optimization in JAX, by no-regret dynamics in the Fenchel game."""
 
-from fgjax import methods, mirrors, objectives, online, penalties, players, saddle, sets, weights
+from fgjax import (
+    methods,
+    mirrors,
+    objectives,
+    online,
+    optim,
+    penalties,
+    players,
+    saddle,
+    sets,
+    weights,
+)
 from fgjax.game.method import Method
 from fgjax.solve.batch import batch
 from fgjax.solve.minimize import minimize
@@ -19,6 +30,7 @@ __all__ = [
     "mirrors",
     "objectives",
     "online",
+    "optim",
     "penalties",
     "play",
     "players",
