@@ -34,8 +34,13 @@ def nuclear_projection(x, radius):
     return left * np.maximum(values - cut, 0) @ right
 
 
+def in_a_scan(function, x):
+    """Reverse mode through a scan drops custom rules that are not protected."""
+    return jax.lax.scan(lambda x, _: (function(x) ** 2, None), x, length=1)[0]
+
+
 def check_two_derivatives(function, points):
-    """Forward, reverse and both second-order modes against central differences."""
+    """First and second derivatives, in reverse mode, against central differences."""
     rng = np.random.default_rng(1)
     h = rng.normal(size=points[0].shape)
     weights = rng.normal(size=jax.eval_shape(function, points[0]).shape)
@@ -58,7 +63,7 @@ def check_two_derivatives(function, points):
 @pytest.mark.parametrize(
     ("operation", "shape"),
     [
-        (lambda x, a, b: NuclearBall(a).project(x), (4, 6)),
+        (lambda x, a, b: in_a_scan(NuclearBall(a).project, x), (4, 6)),
         (lambda x, a, b: SchattenBall(b, a).project(x), (6, 4)),
         (lambda x, a, b: Spectraplex(a).project(x) + PSDCone().project(x - b * np.eye(4)), (4, 4)),
     ],

@@ -14,6 +14,7 @@ from jax.scipy.linalg import cho_factor, cho_solve
 from fgjax.base.vectors import PyTree, inner, largest
 from fgjax.sets.flat import rescaled
 from fgjax.sets.frames import matmul
+from fgjax.sets.lasting import lasting
 from fgjax.sets.roots import decreasing_root
 from fgjax.sets.square import SquareSet
 
@@ -116,7 +117,7 @@ def _project(matrix: jax.Array) -> jax.Array:
 @_project.defjvp
 def _project_jvp(primals: Any, tangents: Any) -> Any:
     """On its face the projection is affine: keep the support, and take out the sums."""
-    point = _project(*primals)
+    point = lasting(_project, *primals)
     fixed = jax.lax.stop_gradient(point)
     support = jnp.where(jnp.isnan(fixed), fixed, fixed > 2 * _tolerance(fixed))
     hessian = _hessian(support)

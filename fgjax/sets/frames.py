@@ -15,6 +15,7 @@ import jax.numpy as jnp
 
 from fgjax.base.vectors import all_finite, largest
 from fgjax.sets.flat import rescaled
+from fgjax.sets.lasting import lasting
 
 Parts = tuple[jax.Array, ...]
 
@@ -105,7 +106,7 @@ def follow(matrix: jax.Array, frame: Frame) -> tuple[Frame, Parts]:
 
 @follow.defjvp
 def _follow_jvp(primals: Any, tangents: Any) -> Any:
-    frame, leftovers = follow(*primals)
+    frame, leftovers = lasting(follow, *primals)
     parts = frame.split(tangents[0])
     stretch = jnp.diagonal(parts[0])
     parts, ties = (off_diagonal(parts[0]), *parts[1:]), frame.ties()

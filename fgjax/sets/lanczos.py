@@ -10,6 +10,7 @@ import numpy as np
 
 from fgjax.base.vectors import inner, largest, norm, ratio
 from fgjax.sets.frames import decompose, matmul, scaled
+from fgjax.sets.lasting import lasting
 
 Product = Callable[[jax.Array, jax.Array], jax.Array]
 
@@ -86,7 +87,7 @@ def top_eigenvector(product: Product, matrix: jax.Array) -> jax.Array:
 @top_eigenvector.defjvp
 def _top_eigenvector_jvp(product: Product, primals: Any, tangents: Any) -> Any:
     (matrix,), eps = primals, jnp.finfo(primals[0].dtype).eps
-    vector = top_eigenvector(product, matrix)
+    vector = lasting(functools.partial(top_eigenvector, product), matrix)
     image, change = jax.jvp(lambda matrix: product(matrix, vector), primals, tangents)
     value = inner(vector, image)
 
@@ -119,5 +120,5 @@ def top_eigenvalue(matrix: jax.Array) -> jax.Array:
 
 @top_eigenvalue.defjvp
 def _top_eigenvalue_jvp(primals: Any, tangents: Any) -> Any:
-    vector = top_eigenvector(matmul, scaled(*primals)[0])
-    return top_eigenvalue(*primals), inner(vector, matmul(tangents[0], vector))
+    vector = lasting(functools.partial(top_eigenvector, matmul), scaled(*primals)[0])
+    return lasting(top_eigenvalue, *primals), inner(vector, matmul(tangents[0], vector))

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from fgjax.base.checks import as_point
 from fgjax.base.vectors import PyTree, inner, widened
 from fgjax.sets.frames import decompose, follow, scaled
+from fgjax.sets.lasting import lasting
 from fgjax.sets.spectral_derivatives import SpectrumMap, mapped
 
 Restore = Callable[[jax.Array], PyTree]
@@ -36,7 +37,7 @@ def as_matrix(x: PyTree, owner: str, square: bool = False) -> tuple[jax.Array, R
             "Pass an n×n array."
         )
     dtype = leaves[0].dtype
-    return widened(leaves[0]), lambda matrix: structure.unflatten([matrix.astype(dtype)])
+    return widened(leaves[0]), lambda matrix: jax.tree.unflatten(structure, [matrix.astype(dtype)])
 
 
 def _map(function: SpectrumMap, matrix: jax.Array, params: Any, symmetric: bool) -> jax.Array:
@@ -85,7 +86,8 @@ def spectral_value(function: Callable[..., jax.Array], matrix: jax.Array, *param
 
 @spectral_value.defjvp
 def _spectral_value_jvp(function: Callable[..., jax.Array], primals: Any, tangents: Any) -> Any:
-    values = singular_values(primals[0])
+    values = lasting(singular_values, primals[0])
     _, change = jax.jvp(functools.partial(function, values), primals[1:], tangents[1:])
-    gradient = map_singular_values(jax.grad(function), *primals)
-    return spectral_value(function, *primals), change + inner(gradient, tangents[0])
+    gradient = lasting(functools.partial(map_singular_values, jax.grad(function)), *primals)
+    value = lasting(functools.partial(spectral_value, function), *primals)
+    return value, change + inner(gradient, tangents[0])

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 
 from fgjax.base.vectors import inner, largest, ratio, ravel
 from fgjax.sets.frames import Frame, Parts, follow, matmul, off_diagonal, partners
+from fgjax.sets.lasting import lasting
 
 SpectrumMap = Callable[..., jax.Array]
 
@@ -119,7 +120,7 @@ def mapped(function: SpectrumMap, matrix: jax.Array, frame: Frame, params: Any) 
 @mapped.defjvp
 def _mapped_jvp(function: SpectrumMap, primals: Any, tangents: Any) -> Any:
     matrix, frame, params = primals
-    frame, leftovers = follow(matrix, frame)
+    frame, leftovers = lasting(follow, matrix, frame)
     parts = frame.split(tangents[0])
     _, stretch = jax.jvp(function, (frame.values, *params), (jnp.diagonal(parts[0]), *tangents[2]))
     first, *others = map(jnp.multiply, _slopes(function, frame, params), parts)
@@ -136,4 +137,4 @@ def _mapped_jvp(function: SpectrumMap, primals: Any, tangents: Any) -> Any:
         jax.lax.custom_linear_solve(operator, change, lambda _, b: b, symmetric=True)
     )
     total = jax.tree.map(lambda a, b, c: a + (b - c), direct, solved, parts)
-    return mapped(function, *primals), frame.join(total)
+    return lasting(functools.partial(mapped, function), *primals), frame.join(total)

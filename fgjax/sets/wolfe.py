@@ -8,6 +8,7 @@ from jax.scipy.linalg import solve_triangular
 
 from fgjax.base.vectors import all_finite, largest, norm, ratio
 from fgjax.sets.frames import matmul
+from fgjax.sets.lasting import lasting
 
 _STEPS_PER_SLOT = 50  # two to five are usual
 
@@ -125,7 +126,8 @@ def _point_jvp(primals: Any, tangents: Any) -> Any:
     def on_face(vertices: jax.Array, x: jax.Array) -> jax.Array:
         return (1 + failure) * (x - _flat(vertices, x, face).across(x[None, :])[0])
 
-    return _point(*primals), jax.jvp(on_face, primals[:2], tangents[:2])[1]
+    point = lasting(lambda vertices, x: _point(vertices, x, primals[2]), *primals[:2])
+    return point, jax.jvp(on_face, primals[:2], tangents[:2])[1]
 
 
 def project_hull(vertices: jax.Array, x: jax.Array) -> jax.Array:
