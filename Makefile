@@ -1,0 +1,44 @@
+PYTHON ?= python3
+VENV := .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint notebooks docs package bench clean
+
+demo: $(VENV)/demo.ready
+	$(BIN)/python notebooks/quickstart.py
+
+test: $(VENV)/test.ready
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+
+lint: $(VENV)/dev.ready
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy fgjax
+	$(BIN)/python docs/build_reference.py --check
+
+notebooks: $(VENV)/dev.ready
+	$(BIN)/python notebooks/execute.py
+
+docs: $(VENV)/demo.ready
+	$(BIN)/python docs/build_reference.py
+
+package: $(VENV)/dev.ready
+	$(BIN)/python tests/try_package.py
+
+bench: $(VENV)/bench.ready
+	$(BIN)/python -m bench.speed $(WORKLOADS)
+
+# bench-rates, bench-soundness, bench-training and so on: one for each script in bench/.
+bench-%: $(VENV)/bench.ready
+	$(BIN)/python -m bench.$*
+
+clean:
+	rm -rf $(VENV) build dist
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+.PRECIOUS: $(VENV)/%.ready
+$(VENV)/%.ready: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	touch $@
