@@ -245,7 +245,8 @@ class SmoothnessSearch(_Searching):
         bend, square = outcome.curvature(weight.share, False)
         kept, state = self._judge(state, bend, square)
         step = optax.tree.sub(outcome.move, outcome.last_move)
-        opposed = inner(step, optax.tree.sub(outcome.move, outcome.average)) < 0
+        # A move that rests on a vertex counts too, or the average would only creep up to it.
+        opposed = inner(step, optax.tree.sub(outcome.move, outcome.average)) <= 0
         restart = jnp.where(kept, opposed, ~jnp.isfinite(bend))
         weight = Weight(
             jnp.where(kept, weight.share, 0),
