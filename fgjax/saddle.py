@@ -42,8 +42,8 @@ class Run(Node):
         y: the weighted average of the maximising player's moves.
         value: the payoff there, with the penalties. It is within `gap` of the game's value.
         gap: an upper bound on what the two players together could gain by leaving (x, y), if the
-            payoff is convex-concave. It is inf unless each player has a bounded set or a strongly
-            convex penalty.
+            payoff is convex-concave. It is finite if each player has a bounded set or a strongly
+            convex penalty, and inf where nothing can be certified.
         history: for each key in `record`, an array whose row t − 1 is for round t.
     """
 
