@@ -13,7 +13,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from fgjax.base.checks import as_count, as_data, is_traced
 from fgjax.base.vectors import PyTree
-from fgjax.solve.progress import Bar, check_progress, open_bar
+from fgjax.solve.progress import Bar, check_progress
 from fgjax.solve.tiles import Member, member_of, tile_for
 
 _BLOCKS_PER_CORE = 8  # enough that a slow block leaves the other cores work to do
@@ -97,16 +97,18 @@ def _padded(x: jax.Array, length: int) -> jax.Array:
 @functools.partial(jax.jit, static_argnums=(2, 3))
 def _tiled(member: Member, mapped: list[Any], width: int, progress: bool) -> PyTree:
     """All tiles in one loop, which can be traced and differentiated."""
-    mapped, bar = member.leading(mapped), Bar("batch", "problem")
+    mapped, bar = member.leading(mapped), _bar()
     size = len(mapped[0])
     count = -(-size // max(width, 1))
     if count <= 1 and not progress:
         return jax.vmap(member)(mapped)
 
     def one_tile(index: jax.Array, tile: list[Any]) -> PyTree:
+        result = jax.vmap(member)(tile)
         if progress:
-            bar.show(jnp.minimum((index + 1) * width, size), size, index == count - 1)
-        return jax.vmap(member)(tile)
+            solved = jnp.minimum((index + 1) * width, size)
+            bar.show(solved, size, solved == size, **_figures(result))
+        return result
 
     tiles = [_padded(x, count * width).reshape(count, width, *x.shape[1:]) for x in mapped]
     results = jax.lax.map(lambda each: one_tile(*each), (jnp.arange(count), tiles))
@@ -168,18 +170,18 @@ def _threaded(
         with jax.enable_x64(x64):
             return jax.block_until_ready(compiled(member, mapped, starts))
 
-    bar, results = open_bar(size, "batch", "problem") if progress else None, []
+    bar, results = _bar(), []
     pool = concurrent.futures.ThreadPoolExecutor(threads)
     try:
+        if progress:
+            bar.draw(0, size, False, {})
         for result in pool.map(run, blocks):
             results.append(result)
-            if bar is not None:
-                bar.set_postfix(_worst(result), refresh=False)
-                bar.update(min(per_block * width, size - bar.n))
+            if progress:
+                bar.draw(min(len(results) * per_block * width, size), size, False, _figures(result))
     finally:
         pool.shutdown(cancel_futures=True)
-        if bar is not None:
-            bar.close()
+        bar.close()
     return _joined(results, size, width)
 
 
@@ -187,7 +189,10 @@ def _compiled(member: Member, mapped: list[Any], starts: np.ndarray, width: int)
     return _block.lower(member, mapped, starts, width).compile()
 
 
-def _worst(result: Any) -> dict[str, str]:
-    """The largest residual and gap of a block of solutions or runs."""
-    known = [name for name in ("residual", "gap") if hasattr(result, name)]
-    return {name: f"{np.max(np.asarray(getattr(result, name))):.2e}" for name in known}
+def _bar() -> Bar:
+    return Bar("batch", "problem", keeps_worst=True)
+
+
+def _figures(result: Any) -> dict[str, Any]:
+    """The residuals and gaps, if the members return solutions or runs."""
+    return {name: getattr(result, name) for name in ("residual", "gap") if hasattr(result, name)}

@@ -122,6 +122,7 @@ def _play(
 ) -> Run:
     match = Match(problem, method, x0, keeps_ledger=True)
     game, bar, valid = match.game, Bar("play"), is_valid((problem, method))
+    replays = checkpoint and rounds > 1
 
     def describe(state: MatchState, keys: Iterable[str]) -> dict[str, PyTree]:
         assert state.ledger is not None
@@ -145,6 +146,8 @@ def _play(
         return {key: _unless_invalid(valid, key, figures[key]()) for key in keys}
 
     def show(state: MatchState) -> None:
+        if not progress:
+            return
         figures = jax.tree.map(worst_member, jax.lax.stop_gradient(describe(state, ["gap"])))
         bar.show(state.game.rounds, rounds, state.game.rounds == rounds, **figures)
 
@@ -157,7 +160,7 @@ def _play(
                 due, lambda: game.refreshed(state.game).average, lambda: state.game.average
             )
             state = state._replace(game=state.game._replace(average=average))
-        if progress:
+        if progress and not replays:
             due = (played % -(-rounds // 50) == 0) | (played == rounds)
             jax.lax.cond(due, lambda: show(state), lambda: None)
         return state, describe(state, record) if record else {}
@@ -165,7 +168,7 @@ def _play(
     start = mirror_of(method.x_player).start(problem.term, widened(x0))
     value, gradient = match.evaluate(start)
     state = match.init(start, value, gradient, match.guess_curvature(start, gradient))
-    scan = _checkpointed_scan if checkpoint and rounds > 1 else _scan
+    scan = functools.partial(_checkpointed_scan, show=show) if replays else _scan
     state, history = scan(step, state, rounds)
     return Run(**describe(state, ("x", "y", "value", "gap")), history=history)
 
@@ -178,15 +181,27 @@ def _scan(step: Callable[..., Any], state: Any, length: int) -> tuple[Any, Any]:
     return jax.lax.scan(step, state, length=length)
 
 
-def _checkpointed_scan(step: Callable[..., Any], state: Any, length: int) -> tuple[Any, Any]:
-    """A scan of about √length stretches. Reverse mode keeps their starts and replays each."""
+def _checkpointed_scan(
+    step: Callable[..., Any], state: Any, length: int, show: Callable[[Any], None]
+) -> tuple[Any, Any]:
+    """A scan of about √length stretches. Reverse mode keeps their starts and replays each.
+
+    `show` sees the state between stretches, where it is not replayed.
+    """
     stretch = math.isqrt(length)
     stretches, rest = divmod(length, stretch)
     step = jax.checkpoint(step, prevent_cse=False)
     replayed = jax.checkpoint(lambda state, _: _scan(step, state, stretch), prevent_cse=False)
-    state, rows = _scan(replayed, state, stretches)
+
+    def shown(state: Any, _: None) -> tuple[Any, Any]:
+        state, rows = replayed(state, None)
+        show(state)
+        return state, rows
+
+    state, rows = _scan(shown, state, stretches)
     rows = jax.tree.map(lambda x: x.reshape(stretches * stretch, *x.shape[2:]), rows)
     if rest:
         state, tail = _scan(step, state, rest)
+        show(state)
         rows = jax.tree.map(lambda *parts: jnp.concatenate(parts), rows, tail)
     return state, rows
