@@ -97,7 +97,7 @@ def regrets(runs: Runs, *, ax: "Axes | None" = None) -> "Axes":
     size = size[np.isfinite(size) & (size > 0)]
     # The linear band ends where the regrets do, unless that would crowd the decades.
     least = max(size.min(), 1e-6 * size.max()) if size.size else 1.0
-    ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(least)))
+    ax.set_yscale("symlog", linthresh=10.0 ** int(np.floor(np.log10(least))))
     ax.set(xscale="log", xlabel="round", ylabel="average regret")
     return _with_legend(ax, {"sum": "-", "x-player": "--", "y-player": ":"})
 
