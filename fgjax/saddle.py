@@ -102,7 +102,7 @@ def play(
     >>> run = fg.saddle.play(lambda x, y: x @ A @ y, [1, 0], [1, 0], rounds=2000, x_player=player,
     ...                      y_player=player, x_constraint=simplex, y_constraint=simplex)
     >>> print(run.x.round(2), f"{run.value:.2f}", run.gap < 0.01)
-    [0.4 0.6] 0.2 True
+    [0.4 0.6] 0.20 True
     """
     if not isinstance(args, tuple | list):
         raise TypeError(f"`args` must be a tuple. Found {type(args).__name__}. Write `(value,)`.")
