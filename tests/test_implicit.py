@@ -46,6 +46,7 @@ def data(rows, columns, dtype=np.float32):
     return rng.normal(size=(rows, columns)).astype(dtype), rng.normal(size=rows).astype(dtype)
 
 
+@pytest.mark.usefixtures("unchecked_leaks")
 def test_every_output_has_two_derivatives_in_a_closed_over_number():
     def outputs(theta):
         def fun(x):
@@ -61,6 +62,7 @@ def test_every_output_has_two_derivatives_in_a_closed_over_number():
         assert_allclose(second, [2, 18, 18], rtol=1e-4)
 
 
+@pytest.mark.usefixtures("unchecked_leaks")
 def test_hessian_in_the_objective_and_a_curved_set(x64):
     def solved(p):
         solution = nearest(p[:2], fg.sets.L2Ball(p[2]))
@@ -76,6 +78,7 @@ def test_hessian_in_the_objective_and_a_curved_set(x64):
     close(found, expected, 1e-8)
 
 
+@pytest.mark.usefixtures("unchecked_leaks")
 def test_entropy_on_the_simplex_keeps_tiny_probabilities_accurate():
     @both_modes
     def logarithms(c, weight):
@@ -124,6 +127,7 @@ def test_a_one_point_box_follows_its_bound():
     ],
     ids=["ball", "nuclear", "groups"],
 )
+@pytest.mark.usefixtures("unchecked_leaks")
 def test_at_the_origin_and_at_equal_singular_values(options, slope):
     @both_modes
     def solved(c):
@@ -229,6 +233,7 @@ def test_pytrees_mixed_dtypes_integers_and_keys(x64):
     close(gradient, [1, 3, 0], 1e-4)
 
 
+@pytest.mark.usefixtures("unchecked_leaks")
 def test_under_batch_checkpoint_and_scan_with_warm_starts():
     def chain(c):
         def link(last, _):
@@ -242,6 +247,7 @@ def test_under_batch_checkpoint_and_scan_with_warm_starts():
     close(found, [1.5 * ON_EDGE[0], np.zeros(3), 1.5 * ON_EDGE[0]], 1e-5)
 
 
+@pytest.mark.usefixtures("unchecked_leaks")
 def test_a_solve_inside_an_objective(x64):
     def outer(theta):
         def fun(y):
@@ -253,6 +259,7 @@ def test_a_solve_inside_an_objective(x64):
     close(jax.jit(jax.value_and_grad(outer))(3.0), [11 / 3, 2], 1e-8)
 
 
+@pytest.mark.usefixtures("unchecked_leaks")
 def test_failure_is_nan_for_that_member_only():
     A, b = data(12, 6)
 
@@ -310,6 +317,7 @@ def test_with_only_an_oracle_the_value_is_differentiated_and_the_rest_refused():
             jax.jit(derivative).lower(C)
 
 
+@pytest.mark.usefixtures("unchecked_leaks")
 def test_a_portfolios_gradient_takes_few_hessian_products():
     factors, returns = data(100, 10)
     Q = factors @ factors.T / 10 + np.diag(np.linspace(0.5, 2, 100, dtype=np.float32))

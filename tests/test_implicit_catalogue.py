@@ -12,6 +12,8 @@ from fgjax.sets.base import ConvexSet
 from tests.catalogue_penalties import PAIRS, PENALTIES
 from tests.catalogue_sets import CASES
 
+pytestmark = pytest.mark.usefixtures("unchecked_leaks")
+
 STEP = 1e-5
 
 

@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 import fgjax as fg
 from bench.memory import gradient_bytes
 
+pytestmark = pytest.mark.usefixtures("unchecked_leaks")
+
 ROWS = np.array([[1.0, 0.3, -0.2], [0.1, 0.8, 0.4], [-0.3, 0.2, 1.1]])
 TARGET, START = np.array([0.9, -0.7, 0.5]), np.array([0.2, 0.1, -0.3])
 CONSTANTS = {

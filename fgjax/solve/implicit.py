@@ -51,8 +51,8 @@ def _solved(
     """A linear solve from (product, solve, transposed solve). It is NaN if it fails or not `ok`.
 
     `causes` are the tangents that the target came from. They ride along so that reverse mode hands
-    them the NaN directly, where a prox with slope 0 would turn it into a quiet 0. A zero stays zero,
-    so a failed member of a batch that the loss masks out does not spoil what the members share.
+    them the NaN directly, where a prox with slope 0 would turn it into a quiet 0. A zero stays
+    zero, so a failed member of a batch that the loss masks out does not spoil what all share.
     """
     # One vector, because JAX cannot differentiate a solve in which only some leaves move.
     joined, unravel = ravel((target, causes))
@@ -74,8 +74,8 @@ def _solved(
 def _refuse(*_: Any) -> NoReturn:
     raise TypeError(
         "`minimize` is differentiated through the projection, and this `constraint` has only a "
-        "linear oracle. Give it a `project`, or differentiate `fg.play`, which unrolls. Without one, "
-        "only `value` has a derivative: the first, by `jax.grad`, and not in the set's parameters."
+        "linear oracle. Give it a `project`, or differentiate `fg.play`, which unrolls. Without "
+        "one, only `jax.grad` of `value` works, and not in the set's parameters."
     )
 
 
