@@ -50,7 +50,7 @@ def at_full_precision(function: Function) -> Function:
 
     @functools.wraps(function)
     def precise(*args: Any, **kwargs: Any) -> Any:
-        with jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest"):
+        with jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
             return function(*args, **kwargs)
 
     return precise  # type: ignore[return-value]

@@ -233,3 +233,13 @@ def test_an_oracle_alone_reaches_its_looser_default():
     best = optimum(objective, constraints)
     found = fg.minimize(f, np.zeros(100), constraint=S.Custom(lmo=S.Simplex().lmo))
     assert found.converged and found.value - best <= min(found.gap, 2e-3 * best)
+
+
+@pytest.mark.parametrize(
+    "method",
+    [fg.methods.nesterov(1800.0), fg.methods.extragradient(1800.0), fg.methods.heavy_ball(1800.0)],
+)
+def test_recipes_reach_the_default_tolerance(method, x64):
+    f, x, objective, constraints, settings = PROBLEMS["lasso"]()
+    found = fg.minimize(f, np.zeros(x.shape), method=method, **settings)
+    assert found.converged and np.isclose(found.value, optimum(objective), rtol=1e-9)

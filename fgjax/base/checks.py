@@ -137,11 +137,12 @@ def matching(parameter: PyTree, x: PyTree, name: str) -> PyTree:
 
     if isinstance(x, list) and getattr(parameter, "shape", None) == (len(x),):
         parameter = list(parameter)  # one number for each leaf, which was read as an array
+    structure: Any = jax.tree.structure(parameter)
     try:
-        parts = jax.tree.structure(parameter).flatten_up_to(x)
+        parts = structure.flatten_up_to(x)
     except (ValueError, TypeError) as error:
         raise ValueError(
-            f"`{name}` has the structure {jax.tree.structure(parameter)}, but the variable has "
+            f"`{name}` has the structure {structure}, but the variable has "
             f"{jax.tree.structure(x)}. Pass a scalar or a pytree that matches."
         ) from error
     pairs = zip(jax.tree.leaves(parameter), parts, strict=True)

@@ -35,7 +35,7 @@ class _Same:
         return isinstance(other, _Same) and other.value is self.value
 
 
-def _key(value: Any) -> Hashable:
+def _key(value: Any) -> Any:
     """A hashable stand-in that is equal only where the values act alike in a program."""
     if isinstance(value, core.ClosedJaxpr):
         return _key(value.jaxpr), _key(value.consts)
@@ -176,7 +176,7 @@ def trace(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Closure
         else _key(leaf)
         for leaf in leaves
     )
-    settings = (jax.config.jax_enable_x64, jax.config.jax_default_matmul_precision)
+    settings = (jax.enable_x64.value, jax.default_matmul_precision.value)
     signature = (structure, kinds, settings)
     try:
         known = _traces.setdefault(function, {})
@@ -187,7 +187,8 @@ def trace(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Closure
 
     def of_arrays(*arrays: Any) -> Any:
         supply = iter(arrays)
-        args, kwargs = structure.unflatten(next(supply) if is_array(x) else x for x in leaves)
+        inputs = [next(supply) if is_array(x) else x for x in leaves]
+        args, kwargs = jax.tree.unflatten(structure, inputs)
         return function(*args, **kwargs)
 
     closed, outputs = jax.make_jaxpr(of_arrays, return_shape=True)(*arrays_of(leaves))

@@ -99,7 +99,8 @@ def ravel(tree: PyTree) -> tuple[jax.Array, Callable[[jax.Array], PyTree]]:
     def unravel(vector: jax.Array) -> PyTree:
         parts = jax.lax.split(vector, sizes) if len(sizes) > 1 else [vector] * len(sizes)
         pairs = zip(parts, layout, strict=True)
-        return structure.unflatten([x.reshape(shape).astype(kind) for x, (shape, kind) in pairs])
+        leaves = [x.reshape(shape).astype(kind) for x, (shape, kind) in pairs]
+        return jax.tree.unflatten(structure, leaves)
 
     flat = [x.astype(dtype).ravel() for x in leaves]
     return jnp.concatenate(flat) if flat else jnp.zeros(0, dtype), unravel

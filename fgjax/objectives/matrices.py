@@ -38,7 +38,7 @@ def product(matrix: Any, x: jax.Array) -> jax.Array:
 
 def check_product(matrix: Any, x: PyTree, name: str) -> tuple[int, ...]:
     """The shape of matrix @ x, or an error that says why there is none."""
-    shape = getattr(matrix, "shape", ())
+    shape: Any = getattr(matrix, "shape", ())
     if len(shape) != 2:
         raise ValueError(
             f"`{name}` must be a matrix. Found the shape {shape}. "

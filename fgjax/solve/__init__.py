@@ -1,1 +1,1 @@
-"""Drivers: they repeat the round, a fixed number of times or until accurate, alone or in batches."""
+"""Drivers: they repeat the round, so many times or until accurate, alone or in batches."""

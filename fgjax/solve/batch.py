@@ -164,7 +164,7 @@ def _threaded(
     blocks = np.minimum(starts, size - width).astype(np.int32).reshape(-1, per_block)
     member, mapped = jax.device_put((member, mapped))
     # Compiled here, because a thread does not inherit settings such as `jax.enable_x64`.
-    compiled, x64 = _compiled(member, mapped, blocks[0], width), jax.config.jax_enable_x64
+    compiled, x64 = _compiled(member, mapped, blocks[0], width), jax.enable_x64.value
 
     def run(starts: np.ndarray) -> PyTree:
         with jax.enable_x64(x64):

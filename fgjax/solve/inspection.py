@@ -6,20 +6,26 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from fgjax.base.vectors import PyTree, inner, norm, ratio, select
+from fgjax.base.vectors import PyTree, inner, norm, ratio
 from fgjax.game.match import Match
 from fgjax.mirrors import Mirror
 from fgjax.objectives.base import point_of
 
 
 class Candidate(NamedTuple):
-    """A feasible point that could be returned, with f's value and gradient there."""
+    """A feasible point that could be returned, with f, ψ and ∇f there."""
 
     x: PyTree
     value: jax.Array
+    penalty: jax.Array
     gradient: PyTree
-    subgradient: PyTree  # of F, or NaN where none is at hand
+    subgradient: PyTree  # of F: NaN where none is at hand, and None if the solve never has one
     residual: jax.Array
+
+    @property
+    def by_prox(self) -> bool:
+        """Whether the residual is a subgradient's norm, and not a Frank-Wolfe gap."""
+        return self.subgradient is not None
 
 
 class Inspection(NamedTuple):
@@ -36,10 +42,10 @@ def by_prox(match: Match, located: PyTree, curvature: jax.Array) -> Inspection:
     That step also makes zeros exact. The penalty's share of the subgradient is read from what the
     prox did to the rounded point, so a step too short to register never looks like convergence.
     """
-    average = point_of(located)
+    average, term = point_of(located), match.problem.term
     value, gradient = match.problem.objective._evaluate(located)
     shifted = optax.tree.add_scale(average, -1 / curvature, gradient)
-    x = match.problem.term.prox(shifted, 1 / curvature)
+    x = term.prox(shifted, 1 / curvature)
     new_value, new_gradient = match.evaluate(x)
     subgradient = optax.tree.add_scale(new_gradient, curvature, optax.tree.sub(shifted, x))
     step = optax.tree.sub(x, average)
@@ -47,8 +53,8 @@ def by_prox(match: Match, located: PyTree, curvature: jax.Array) -> Inspection:
     met = ratio(inner(optax.tree.sub(new_gradient, gradient), step), square)
     unknown = optax.tree.full_like(x, jnp.nan)
     return Inspection(
-        Candidate(average, value, gradient, unknown, curvature * jnp.sqrt(square)),
-        Candidate(x, new_value, new_gradient, subgradient, norm(subgradient)),
+        Candidate(average, value, term.value(average), gradient, unknown, curvature * square**0.5),
+        Candidate(x, new_value, term.value(x), new_gradient, subgradient, norm(subgradient)),
         jnp.where(jnp.isfinite(new_value), met, jnp.nan),
     )
 
@@ -59,14 +65,10 @@ def by_oracle(match: Match, located: PyTree, curvature: jax.Array) -> Inspection
     value, gradient = match.problem.objective._evaluate(located)
     scale, amount = match.problem.term.slack(average, gradient)
     residual = jnp.where(scale == 1, jnp.maximum(amount, 0), jnp.inf)
-    candidate = Candidate(average, value, gradient, None, residual)
+    candidate = Candidate(
+        average, value, match.problem.term.value(average), gradient, None, residual
+    )
     return Inspection(candidate, candidate, curvature)
-
-
-def preferred(inspection: Inspection, curvature: jax.Array, converged: jax.Array) -> Candidate:
-    """The stepped point, unless the step was too long to be sure that it went downhill."""
-    downhill = converged | (inspection.curvature <= 2 * curvature)
-    return select(downhill, inspection.stepped, inspection.average)
 
 
 def rounding_floor(match: Match, mirror: Mirror, at: Candidate) -> jax.Array:
@@ -77,13 +79,12 @@ def rounding_floor(match: Match, mirror: Mirror, at: Candidate) -> jax.Array:
     """
     eps = jnp.finfo(at.value.dtype).eps
     stretch = eps**0.25
-    # Where x is 0, the length that matters is the one over which the residual moves f by a rounding.
+    # Where x is 0, what matters is the length over which the residual moves f by a rounding.
     length = eps * ratio(abs(at.value), at.residual) / max(optax.tree.size(at.x), 1) ** 0.5
-    uphill = at.gradient if at.subgradient is None else at.subgradient
     probe = jax.tree.map(
         lambda x, slope: x + jnp.where(slope < 0, -stretch, stretch) * (abs(x) + length),
         at.x,
-        uphill,
+        at.subgradient,
     )
     _, gradient = match.evaluate(mirror.start(match.problem.term, probe))
     sensitivity = norm(optax.tree.sub(gradient, at.gradient)) / stretch

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import optax
 
 from fgjax.base.checks import as_count, as_point, like
-from fgjax.base.limits import MAX_BYTES, refuse_above, size_in_bytes
+from fgjax.base.limits import MAX_BYTES
 from fgjax.base.node import Node, is_valid
+from fgjax.base.records import as_record
 from fgjax.base.vectors import PyTree, Scalar, widened, working_dtype
 from fgjax.game.certificate import gap_at
 from fgjax.game.match import Match, MatchState
@@ -24,7 +25,6 @@ from fgjax.sets.base import ConvexSet
 from fgjax.solve.members import worst_member
 from fgjax.solve.progress import Bar, check_progress
 
-RECORDS = ("x", "value", "gap", "regret_x", "regret_y")
 _REFRESH_EVERY = 128  # rounds between recomputations of a structured objective's image
 
 
@@ -95,11 +95,9 @@ def play(
     """
     x0, rounds = as_point(x0, "x0"), as_count(rounds, "rounds")
     x = widened(x0)
-    record = (record,) if isinstance(record, str) else tuple(record)
-    if unknown := [key for key in record if key not in RECORDS]:
-        raise ValueError(f"`record` has the unknown keys {unknown}. Choose from {RECORDS}.")
-    row = sum(size_in_bytes(x0) if key == "x" else working_dtype(x).itemsize for key in record)
-    refuse_above(rounds * row, max_bytes, "`record`", "Record less, play fewer `rounds`")
+    figure = jax.ShapeDtypeStruct((), working_dtype(x))
+    rows = {"x": x0, **dict.fromkeys(("value", "gap", "regret_x", "regret_y"), figure)}
+    record = as_record(record, rows, rounds, max_bytes)
     if comparator is not None:
         comparator = like(comparator, x, "comparator")
     problem = pose(fun, x, args, constraint, penalty, lower_bound, strong_convexity)

@@ -51,7 +51,8 @@ def member_of(
     try:
         prefix = (tuple(in_axes) if isinstance(in_axes, list) else in_axes, 0)
         spread = jax.tree.broadcast(prefix, (args, kwargs), is_leaf=lambda axis: axis is None)
-        axes = structure.flatten_up_to(spread)
+        axes: list[Any] = []
+        jax.tree.map(lambda _, axis: axes.append(axis), (args, kwargs), spread)
     except ValueError as error:
         raise ValueError(
             f"`in_axes` must be an integer, or a tuple with an entry for each of the {len(args)} "
@@ -78,7 +79,7 @@ def member_of(
         raise ValueError(
             f"`in_axes` must map at least one argument, and all to one length. Found {lengths}."
         )
-    args, kwargs = structure.unflatten(examples)
+    args, kwargs = jax.tree.unflatten(structure, examples)
     member = Member(trace(fn, *args, **kwargs), shared, tuple(axis for _, axis in mapped))
     return member, [leaf for leaf, _ in mapped]
 
