@@ -126,14 +126,14 @@ def accelerated_sgd(
 
 def accelerated_adamw(
     learning_rate: optax.ScalarOrSchedule,
-    b1: optax.ScalarOrSchedule = 0.8,
+    b1: optax.ScalarOrSchedule = 0.75,
     b2: Scalar = 0.99,
     eps: Scalar = 1e-8,
     *,
     weight_decay: optax.ScalarOrSchedule = 0.0,
     mask: Any = None,
-    warmup_steps: int | None = 50,
-    step_decay: Scalar = 0.2,
+    warmup_steps: int | None = 100,
+    step_decay: Scalar = 0.25,
     weight_power: Scalar = 1.5,
     constraint: ConvexSet | None = None,
     penalty: Penalty | None = None,
