@@ -15,7 +15,7 @@ from fgjax.base.limits import MAX_BYTES
 from fgjax.base.node import Condition, Node, static
 from fgjax.base.vectors import PyTree, Scalar, mix, select
 from fgjax.mirrors import Euclidean, Mirror
-from fgjax.weights import Weight, at_round
+from fgjax.weights.base import Weight, at_round
 
 __all__ = [
     "Player",

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from fgjax import players, weights
+from fgjax import players
 from fgjax.base.checks import as_scalar, every, positive
 from fgjax.base.node import Condition, Node, enforce
 from fgjax.base.vectors import Scalar
@@ -11,15 +11,15 @@ from fgjax.game.seats import PointSeat
 from fgjax.mirrors import Euclidean
 from fgjax.penalties.joint import Term
 from fgjax.players import LazyFTL, Player, is_stock, mirror_of
-from fgjax.weights import WeightRule
+from fgjax.weights import WeightRule, adaptive
 
 # The stock rules that adapt, and the x-player and the y-player that each is derived for.
 _FRANK_WOLFE = players.BestResponse, players.FTL, "`best_response()` against `ftl()`"
 _NESTEROV = players.OMDPlus, players.OptimisticFTL, "`omd_plus(1.0)` against `optimistic_ftl()`"
 _SERVED: dict[type, tuple[type, type, str]] = {
-    weights.InverseSquaredDistance: _FRANK_WOLFE,
-    weights.ShortStepSearch: _FRANK_WOLFE,
-    weights.SmoothnessSearch: _NESTEROV,
+    adaptive.InverseSquaredDistance: _FRANK_WOLFE,
+    adaptive.ShortStepSearch: _FRANK_WOLFE,
+    adaptive.SmoothnessSearch: _NESTEROV,
 }
 
 

@@ -20,7 +20,7 @@ from fgjax.solve.members import worst_member
 from fgjax.solve.progress import Bar
 from fgjax.solve.solution import Scales, Solution, Status
 from fgjax.solve.stopping import Stopping, is_projection_free
-from fgjax.weights import SmoothnessSearch
+from fgjax.weights.adaptive import SmoothnessSearch
 
 _FIRST_RESTART = 128
 

@@ -1,0 +1,101 @@
+"""What a weight rule is, and what it may see."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from fgjax.base.node import Node
+from fgjax.base.vectors import PyTree, Scalar
+
+
+class Weight(NamedTuple):
+    """The weight of round t, as `share` = α_t/A_t and `inverse_total` = 1/A_t."""
+
+    share: Scalar
+    inverse_total: Scalar
+
+    @property
+    def inverse(self) -> Scalar:
+        """1/α_t."""
+        return self.inverse_total / self.share
+
+
+class Outcome(NamedTuple):
+    """What a rule may look at once both players have moved.
+
+    Attributes:
+        round: t, from 1.
+        last: the weight of round t − 1.
+        move: x_t.
+        last_move: x_{t−1}.
+        average: the weighted average before this round.
+        gradient: y_t.
+        gain: a function that gives the x-player's loss at the average less that at x_t.
+        curvature: a function of (share, from_average) that makes one trial evaluation at the new
+            average, and gives f's curvature between the query and there, or NaN outside f's
+            domain. The direction is x_t less the average or the last move.
+    """
+
+    round: jax.Array
+    last: Weight
+    move: PyTree
+    last_move: PyTree
+    average: PyTree
+    gradient: PyTree
+    gain: Callable[[], jax.Array]
+    curvature: Callable[[Scalar, bool], tuple[jax.Array, jax.Array]]
+
+
+class Verdict(NamedTuple):
+    """A round's final weight and the rule's next state.
+
+    A rule that searches may void the round with a share of 0, and with `restart` may move the
+    x-player to the average.
+    """
+
+    weight: Weight
+    state: Any
+    restart: Any = False
+
+
+class WeightRule(Node):
+    """The base of weight rules. Subclass it, declare numbers as fields, and write `propose`.
+
+    >>> class Harmonic(fg.weights.WeightRule):
+    ...     def propose(self, round, last, state):
+    ...         total = jnp.where(round == 1, 0, 1 / last.inverse_total) + 1 / round
+    ...         return fg.weights.Weight(1 / round / total, 1 / total)
+    """
+
+    searches: ClassVar[bool] = False  # whether `settle` makes trials, voids rounds or restarts
+
+    @property
+    def adapts(self) -> bool:
+        """Whether the rule writes `settle`, and so looks at the moves."""
+        return type(self).settle is not WeightRule.settle
+
+    def init(self, curvature: jax.Array) -> Any:
+        """The rule's own state, given a rough guess at f's curvature."""
+        return None
+
+    def propose(self, round: jax.Array, last: Weight, state: Any) -> Weight:
+        """The weight that the players see in round `round`, a float from 1. The first share is 1."""
+        raise NotImplementedError
+
+    def settle(self, weight: Weight, state: Any, outcome: Outcome) -> Verdict:
+        """The weight that counts, chosen after the moves."""
+        return Verdict(weight, state)
+
+
+def above_zero(inverse_total: jax.Array) -> jax.Array:
+    """Stop 1/A_t short of underflow, so that a step that grows with A_t stays finite."""
+    return jnp.maximum(inverse_total, jnp.finfo(inverse_total.dtype).tiny ** 0.75)
+
+
+def at_round(values: Any, round: jax.Array) -> Scalar:
+    """A number, or an array's entry for this round; the last entry lasts."""
+    if jnp.ndim(values) == 0:
+        return values
+    return jnp.take(jnp.asarray(values), round.astype(jnp.int32) - 1, mode="clip")
