@@ -13,7 +13,7 @@ from fgjax.base.node import Condition, Node
 from fgjax.base.vectors import PyTree, Scalar, inner, ratio, ravel, total
 from fgjax.penalties.joint import Term
 
-__all__ = ["Entropy", "Euclidean", "Mirror", "SquaredGauge"]
+__all__ = ["Entropy", "Euclidean", "SquaredGauge"]
 
 
 class Mirror(Node):

@@ -20,7 +20,6 @@ __all__ = [
     "GroupLasso",
     "LInf",
     "Nuclear",
-    "Penalty",
     "SquaredL2",
     "TotalVariation",
 ]

@@ -81,7 +81,7 @@ class WeightRule(Node):
         return None
 
     def propose(self, round: jax.Array, last: Weight, state: Any) -> Weight:
-        """The weight that the players see in round `round`, a float from 1. The first share is 1."""
+        """The weight that the players see in `round`, a float from 1. The first share is 1."""
         raise NotImplementedError
 
     def settle(self, weight: Weight, state: Any, outcome: Outcome) -> Verdict:
