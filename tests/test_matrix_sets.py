@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from fgjax import penalties
 from fgjax.sets import NuclearBall, PSDCone, SchattenBall, Spectraplex
 from fgjax.sets.lanczos import LARGE
 from fgjax.sets.spectral import map_eigenvalues
@@ -194,3 +195,14 @@ def test_input_is_symmetrised_and_keeps_its_structure_and_dtype():
 def test_mistakes_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_the_nuclear_prox_of_a_large_matrix_equals_numpy():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(210, 3)) @ rng.normal(size=(3, 200)) + rng.normal(size=(210, 200))
+    left, values, right = np.linalg.svd(x, full_matrices=False)
+    prox = jax.jit(penalties.Nuclear(1.0).prox)
+    for step in (0.0, 0.01, 10.0, 50.0, 1e4):
+        np.testing.assert_allclose(
+            prox(x, step), left * np.maximum(values - step, 0) @ right, atol=2e-4
+        )

@@ -224,3 +224,9 @@ def test_bad_values_raise_when_concrete_and_are_flagged_when_traced(make, good, 
 def test_refusals_name_the_argument_even_under_jit(make, message):
     with pytest.raises((ValueError, TypeError), match=message):
         jax.eval_shape(lambda x: make()._bind(x), np.zeros(2))
+
+
+def test_capped_simplex_orders_entries_near_overflow():
+    x = -3.4e38 * np.array([0.1, 0.9, 0.4, 0, 0.7, 0.3])
+    found = sets.CappedSimplex(2, 0.7).project(x.astype(np.float32))
+    np.testing.assert_allclose(found, [0.7, 0, 0, 0.7, 0, 0.6], atol=1e-6)

@@ -4,7 +4,6 @@ A penalty treats a whole pytree as one vector. Its numbers are leaves, so they c
 batched and differentiated.
 """
 
-from fgjax.penalties.base import Penalty
 from fgjax.penalties.custom import Custom
 from fgjax.penalties.elastic import L1, ElasticNet, SquaredL2
 from fgjax.penalties.entropy import Entropy

@@ -12,7 +12,8 @@ from fgjax.base.vectors import PyTree, Scalar, largest, ravel, total
 from fgjax.penalties.base import Norm, share_within
 from fgjax.penalties.entrywise import soft_threshold
 from fgjax.penalties.weights import may_be_positive
-from fgjax.sets.spectral import as_matrix, map_singular_values, singular_values
+from fgjax.sets.shrinkage import shrink_singular_values
+from fgjax.sets.spectral import as_matrix, singular_values
 from fgjax.sets.threshold import project_simplex
 
 
@@ -78,7 +79,7 @@ class LInf(ScaledNorm):
 
 
 class Nuclear(ScaledNorm):
-    """weight·Σσ(X) for one matrix X. Its prox soft-thresholds the singular values: one thin SVD.
+    """weight·Σσ(X) for one matrix X. Its prox soft-thresholds the singular values: at most an SVD.
 
     >>> print(fg.penalties.Nuclear(1.0).prox([[3.0, 0.0], [0.0, 0.5]], step=1.0).round(3))
     [[2. 0.]
@@ -97,4 +98,4 @@ class Nuclear(ScaledNorm):
 
     def _prox(self, x: PyTree, step: jax.Array) -> PyTree:
         matrix, restore = as_matrix(x, "Nuclear")
-        return restore(map_singular_values(soft_threshold, matrix, self._times(step)))
+        return restore(shrink_singular_values(soft_threshold, matrix, self._times(step)))

@@ -35,7 +35,9 @@ def _level(v: jax.Array, cap: jax.Array, total: jax.Array, start: jax.Array) -> 
 @jax.jit
 def _project(v: jax.Array, cap: jax.Array, total: jax.Array) -> jax.Array:
     limits = jnp.finfo(v.dtype)
-    y = project_box(v, limits.min / 4, limits.max / 4)
+    # Squeeze the largest entries, in their order, so that no difference overflows.
+    y = project_box(v, limits.min / 8, limits.max / 8)
+    y += jax.lax.stop_gradient(jnp.clip((v - y) / 8, limits.min / 8, limits.max / 8))
     # The level is only as fine as the entries near it, so move them to 0 and search again.
     for start in (jnp.sum((y - total / v.size) / v.size), jnp.zeros_like(total)):
         y -= _level(*jax.lax.stop_gradient((y, cap, total, start)))
