@@ -40,7 +40,8 @@ def _along(function: Callable[[Any], Any], at: PyTree, tangent: PyTree) -> Any:
     (leaves, structure), moving = jax.tree.flatten(at), _moving(tangent)
 
     def of_moving(changed: dict[int, Any]) -> Any:
-        return function(structure.unflatten(changed.get(i, x) for i, x in enumerate(leaves)))
+        merged = [changed.get(i, x) for i, x in enumerate(leaves)]
+        return function(jax.tree.unflatten(structure, merged))
 
     return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))[1]
 
