@@ -197,6 +197,13 @@ def test_eval_params_fills_in_what_other_optimizers_own():
     chex.assert_trees_all_close(optim.eval_params(flat, params), optax.tree.scale(2, params))
 
 
+def test_a_group_with_no_parameters_is_left_alone():
+    parts = {"used": optim.accelerated_sgd(0.5), "unused": optim.transform(methods.frank_wolfe())}
+    start = START.astype("f")
+    rows = path(optax.partition(parts, "used"), 1, start=start)
+    np.testing.assert_allclose(rows[0], start - 0.5 * bowl_gradient(start), rtol=1e-6)
+
+
 ORACLE_ONLY = sets.Custom(lmo=lambda g: -jnp.sign(g))
 
 

@@ -100,6 +100,8 @@ def optimizer_of(
                 "An `fg.optim` optimizer needs the current `params`. "
                 "Call `optimizer.update(grads, state, params)`."
             )
+        if not jax.tree.leaves(params):  # a group of `optax.partition` may be empty
+            return updates, state
         game = seated(state.average, extra_args)
         updates = jax.tree.map(jnp.asarray, updates)
         gradient = optax.tree.cast_like(updates, state.average)
