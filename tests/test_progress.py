@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import pytest
 import tqdm.auto
+import tqdm.notebook
 
 import fgjax as fg
 
@@ -111,6 +112,20 @@ def test_a_batch_of_solves_shows_its_worst_figures(tile, bars):
     line = last_line(*bars())
     assert f"gap={solutions.gap.max():.2e}" in line
     assert f"residual={solutions.residual.max():.2e}" in line
+
+
+def test_a_notebook_widget_fills_when_a_solve_stops_early(monkeypatch):
+    pytest.importorskip("ipywidgets")
+    opened = []
+
+    def widget_bar(**options):
+        opened.append(tqdm.notebook.tqdm(display=False, **options))
+        return opened[-1]
+
+    monkeypatch.setattr(tqdm.auto, "tqdm", widget_bar)
+    minimize(TARGET, True).block_until_ready()
+    _, widget, text = opened[0].container.children
+    assert 0 < widget.value == widget.max and "residual=" in text.value
 
 
 def test_a_missing_tqdm_names_the_extra(monkeypatch):

@@ -51,7 +51,9 @@ class Bar:
             self.bar.set_postfix({name: f"{x:.2e}" for name, x in self.worst.items()}, False)
             self.bar.update(int(count) - self.bar.n)
             if done:
-                self.bar.total = self.bar.n
+                self.bar.total = self.bar.n  # a solve that stops early is complete
+                if hasattr(self.bar, "container"):  # a notebook's widget has a total of its own
+                    self.bar.container.children[1].max = self.bar.n
                 self.close()
 
     def close(self) -> None:
