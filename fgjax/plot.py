@@ -153,7 +153,8 @@ def trajectory(
         ax.contour(*grid, heights.reshape(grid[0].shape), levels, **style)
     for (label, _), path in zip(histories, paths, strict=True):
         (line,) = ax.plot(*path.T, ".-", label=label, linewidth=1, markersize=4)
-        ax.scatter(*path[-1], s=130, marker="*", color=line.get_color(), edgecolors="k", zorder=3)
+        x, y = path[-1]
+        ax.scatter(x, y, s=130, marker="*", color=line.get_color(), edgecolors="k", zorder=3)
     ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), xlabel="$x_1$", ylabel="$x_2$")
     ax.set_aspect("equal")
     return _with_legend(ax, {})
