@@ -61,7 +61,7 @@ class Euclidean(Mirror):
     def step(self, term: Term, loss: PyTree, centre: PyTree, inverse_step: Scalar) -> PyTree:
         """A proximal gradient step."""
         step = 1 / inverse_step
-        return term.prox(optax.tree.add_scale(centre, -step, loss), step)
+        return term.prox_near(optax.tree.add_scale(centre, -step, loss), step, centre)
 
     def divergence(self, term: Term, point: PyTree, centre: PyTree) -> jax.Array:
         """Half the squared distance."""

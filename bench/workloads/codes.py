@@ -34,7 +34,7 @@ def codes():
 
     def with_jaxopt(digit, tol, *, step):
         prox = jaxopt.prox.prox_lasso
-        solver = jaxopt.ProximalGradient(misfit, prox, stepsize=step, tol=tol, maxiter=20_000)
+        solver = jaxopt.ProximalGradient(misfit, prox, stepsize=step, tol=tol, maxiter=4000)
         return solver.run(jnp.zeros(256), WEIGHT, digit).params
 
     def with_scikit_learn(tol, targets=Y, dtype=float):

@@ -42,7 +42,7 @@ def with_jaxopt(risk, mean, smoothness, tol, *, search):
         jaxopt.projection.projection_simplex,
         stepsize=0.0 if search else lambda _: 1 / smoothness,
         tol=tol,
-        maxiter=5000,
+        maxiter=200,
         implicit_diff_solve=functools.partial(jaxopt.linear_solve.solve_normal_cg, maxiter=200),
     )
     return solver.run(jnp.ones(ASSETS) / ASSETS, 1.0, risk, mean).params

@@ -11,6 +11,9 @@ import jax.numpy as jnp
 PyTree = Any
 Scalar = Any  # a Python number or a zero-dimensional array, perhaps traced
 
+_LANES = 32  # XLA splits any longer reduction into slow stages
+_SHORT = 512
+
 
 def working_dtype(tree: PyTree) -> Any:
     """The dtype of scalars that go with a pytree: that of its leaves, and at least float32."""
@@ -22,21 +25,46 @@ def widened(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: jnp.asarray(x, working_dtype(x)), tree)
 
 
+def _folded(vector: jax.Array, combine: Callable[..., jax.Array]) -> list[jax.Array]:
+    """A short vector cut into lanes that are combined entry by entry, and the remainder."""
+    whole = vector.size - vector.size % _LANES
+    lanes = [vector[i : i + _LANES] for i in range(0, whole, _LANES)]
+    return [functools.reduce(combine, lanes), *([vector[whole:]] if whole < vector.size else [])]
+
+
+def _sum(x: jax.Array) -> jax.Array:
+    """`jnp.sum`, in forms that XLA's CPU backend runs three to seven times faster."""
+    if jnp.size(x) <= _LANES or jax.default_backend() != "cpu" or any(jax.typeof(x).sharding.spec):
+        return jnp.sum(x)
+    if x.size <= _SHORT:
+        return functools.reduce(operator.add, map(jnp.sum, _folded(x.ravel(), operator.add)))
+    if x.ndim > 1 and _LANES <= x.shape[-1] <= 8 * _SHORT:
+        return _sum(jnp.matmul(x, jnp.ones(x.shape[-1], x.dtype), precision="highest"))
+    x, whole = x.ravel(), x.size - x.size % (_SHORT // 2)
+    return _sum(x[:whole].reshape(-1, _SHORT // 2)) + _sum(x[whole:])
+
+
+def peak(x: jax.Array, least: float = -jnp.inf) -> jax.Array:
+    """The largest entry of an array, or `least`; folded for speed as a sum is."""
+    parts = _folded(x.ravel(), jnp.maximum) if _LANES < jnp.size(x) <= _SHORT else [x]
+    return functools.reduce(jnp.maximum, (jnp.max(part, initial=least) for part in parts))
+
+
 def total(tree: PyTree) -> jax.Array:
     """The sum of all entries, accumulated in at least float32."""
     dtype = working_dtype(tree)
-    sums = [jnp.sum(x, dtype=dtype) for x in jax.tree.leaves(tree)]
+    sums = [_sum(jnp.asarray(x, dtype)) for x in jax.tree.leaves(tree)]
     return functools.reduce(operator.add, sums) if sums else jnp.zeros((), dtype)
 
 
 def inner(a: PyTree, b: PyTree) -> jax.Array:
-    """⟨a, b⟩ as a plain sum, which fuses and which no device computes at reduced precision."""
+    """⟨a, b⟩ as a sum of products, which no device computes at reduced precision."""
     return total(jax.tree.map(operator.mul, widened(a), widened(b)))
 
 
 def largest(tree: PyTree) -> jax.Array:
     """The largest absolute entry; 0 if there is none."""
-    peaks = (jnp.max(jnp.abs(x), initial=0) for x in jax.tree.leaves(tree))
+    peaks = (peak(jnp.abs(x), 0) for x in jax.tree.leaves(tree))
     return functools.reduce(jnp.maximum, peaks, jnp.zeros((), working_dtype(tree)))
 
 

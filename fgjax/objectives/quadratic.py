@@ -42,7 +42,9 @@ class Quadratic(Objective):
 
     def _prepared(self, dtype: Any) -> Self:
         Q, c = cast((self.Q, self.c), dtype)
-        return self._replace(Q=(Q + Q.T) * jnp.asarray(0.5, dtype), c=c)
+        # The barrier stops XLA from forming the symmetric part again for each of its uses.
+        symmetric = jax.lax.optimization_barrier((Q + Q.T) * jnp.asarray(0.5, dtype))
+        return self._replace(Q=symmetric, c=c)
 
     def _image(self, x: jax.Array) -> jax.Array:
         return matrices.product(self.Q, x)

@@ -62,6 +62,10 @@ class Term(Node):
         x = as_point(x)
         return like(self._prox(widened(x), as_step(step, x)), x)
 
+    def prox_near(self, x: PyTree, step: Scalar, near: PyTree) -> PyTree:
+        """`prox(x, step)`, which may be quicker if the answer is like the feasible point `near`."""
+        return self.prox(x, step)
+
     def respond(self, g: PyTree) -> PyTree:
         """A minimiser of ⟨g, ·⟩ + h, if `has_response`."""
         if not self.has_response:
@@ -113,6 +117,10 @@ class SetAlone(Term):
 
     def _prox(self, x: PyTree, step: jax.Array) -> PyTree:
         return self.constraint.project(x)
+
+    def prox_near(self, x: PyTree, step: Scalar, near: PyTree) -> PyTree:
+        """The set's projection, told where to look."""
+        return self.constraint._project_near(x, near)
 
     def _respond(self, g: PyTree) -> PyTree:
         return self.constraint.lmo(g)

@@ -41,6 +41,10 @@ class ConvexSet(Node):
         """Check that the set fits variables like `x`, and trace any function that it holds."""
         return self
 
+    def _project_near(self, x: PyTree, near: PyTree) -> PyTree:
+        """`project(x)`, which may be quicker if the answer is like the point `near` of the set."""
+        return self.project(x)
+
     def _is_unbounded(self) -> bool:
         """Whether the set is known, before the run, to have no finite linear minimum."""
         return not hasattr(self, "lmo")

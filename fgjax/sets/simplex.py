@@ -39,6 +39,10 @@ class Simplex(ConvexSet):
         v, restore = flatten(x)
         return restore(project_simplex(v, self._bind(v).total))
 
+    def _project_near(self, x: PyTree, near: PyTree) -> PyTree:
+        v, restore = flatten(x)
+        return restore(project_simplex(v, self.total, flatten(near)[0] > 0))
+
     def lmo(self, g: PyTree) -> PyTree:
         """The vertex at the smallest entry of `g`."""
         v, restore = flatten(g, "g")

@@ -36,6 +36,9 @@ class _Flat(Node):
             return lambda x, *rest: ravel(found(self.unravel(x), *rest))[0]
         return found
 
+    def prox_near(self, x: jax.Array, step: Scalar, near: jax.Array) -> jax.Array:
+        return self.prox(x, step)
+
     def value(self, x: jax.Array) -> Scalar:
         return self.inner.value(self.unravel(x))
 
