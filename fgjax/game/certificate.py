@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from fgjax.base.vectors import PyTree, Scalar, inner, mix, norm, ratio
+from fgjax.game.method import Method
 from fgjax.game.oracles import Reply
 from fgjax.game.round import Played
 from fgjax.game.seats import PointSeat
@@ -22,6 +23,13 @@ def can_certify(problem: Problem) -> bool:
         or _always_bounded(problem)
         or problem.objective._has_hessian_gap
     )
+
+
+def mean_can_certify(problem: Problem, method: Method) -> bool:
+    """Whether the mean of all tangents can add to the last one's gap, and so is worth keeping."""
+    term = problem.term
+    free = term.constraint is None and term.penalty is None
+    return method.strong_convexity is not None or (not free and can_certify(problem))
 
 
 def _always_bounded(problem: Problem) -> bool:
@@ -54,8 +62,6 @@ def gap_at(
     gap = amount + shrinkage
     if term.penalty is None:
         gap = jnp.fmin(gap, above)
-        if term.constraint is None:
-            subgradient = gradient
     if subgradient is not None:
         if convexity is not None:
             size = norm(subgradient)

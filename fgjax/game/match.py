@@ -40,8 +40,9 @@ class Match:
         return objective._evaluate(objective._locate(x))
 
     def guess_curvature(self, x: PyTree, gradient: PyTree) -> jax.Array:
-        """A curvature at which the first step is about as long as `x`. It scales with F."""
-        size = norm(x)
+        """A curvature at which the first step is about as long as `x`, or a ball's radius."""
+        radius = getattr(self.problem.term.constraint, "radius", 0)
+        size = jnp.maximum(norm(x), jnp.asarray(radius, working_dtype(x)))
         size = jnp.where(size > 0, size, 1)
         guess = ratio(norm(gradient) + abs(self.problem.term.value(x)) / size, size)
         limits = jnp.finfo(guess.dtype)

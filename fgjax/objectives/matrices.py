@@ -10,7 +10,7 @@ from jax.experimental import sparse
 from fgjax.base.checks import as_floats
 from fgjax.base.vectors import PyTree, Scalar
 
-HESSIAN_LIMIT = 1024  # the most variables for which a certificate factorises the Hessian
+HESSIAN_LIMIT = 512  # the most variables for which a certificate factorises the Hessian
 
 
 def is_sparse(matrix: Any) -> bool:

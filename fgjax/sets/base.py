@@ -45,6 +45,10 @@ class ConvexSet(Node):
         """`project(x)`, which may be quicker if the answer is like the point `near` of the set."""
         return self.project(x)
 
+    def _roughened(self, x: PyTree) -> "ConvexSet | None":
+        """The same set with a cheap `_project_near` that is feasible but inexact, if it has one."""
+        return None
+
     def _is_unbounded(self) -> bool:
         """Whether the set is known, before the run, to have no finite linear minimum."""
         return not hasattr(self, "lmo")

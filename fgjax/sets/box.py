@@ -86,7 +86,8 @@ class Box(ConvexSet):
         """The bound opposite each sign of `g`, infinite or not; nearest to 0 where `g` is 0."""
 
         def choose(g: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
-            return project_box(jnp.where(g == 0, 0, -jnp.sign(g) * jnp.inf), lower, upper)
+            level = project_box(0 * jnp.sign(g), lower, upper)  # NaN where g is
+            return jnp.where(g > 0, lower, jnp.where(g < 0, upper, level))
 
         g = jax.lax.stop_gradient(as_point(g, "g"))
         return jax.tree.map(choose, g, *self._bounds(g))

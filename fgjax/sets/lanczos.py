@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from fgjax.base.members import unless
 from fgjax.base.vectors import inner, largest, norm, ratio
 from fgjax.sets.frames import decompose, matmul, scaled
 from fgjax.sets.lasting import lasting
@@ -28,13 +29,6 @@ def generic(shape: tuple[int, ...], dtype: Any) -> jax.Array:
 def gram_product(matrix: jax.Array, vector: jax.Array) -> jax.Array:
     """matrixᵀ·matrix·vector."""
     return matmul(matmul(matrix, vector), matrix)
-
-
-def unless(done: jax.Array, result: Any, route: Callable[[], Any]) -> Any:
-    """`result` if `done`, else `route()`. Unlike `cond`, a batch skips what no member needs."""
-    return jax.lax.while_loop(
-        lambda state: ~state[0], lambda _: (jnp.asarray(True), route()), (done, result)
-    )[1]
 
 
 def exceeds_spectrum(level: jax.Array, matrix: jax.Array) -> jax.Array:

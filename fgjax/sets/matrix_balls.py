@@ -11,11 +11,11 @@ from fgjax.base.node import Condition
 from fgjax.base.vectors import PyTree, Scalar, inner, root
 from fgjax.sets import lp
 from fgjax.sets.balls import Ball, GaugeBall
-from fgjax.sets.base import Slack
+from fgjax.sets.base import ConvexSet, Slack
 from fgjax.sets.flat import flatten
 from fgjax.sets.frames import matmul, scaled
-from fgjax.sets.lanczos import gram_product, top_eigenvalue, top_eigenvector
-from fgjax.sets.shrinkage import shrink_singular_values
+from fgjax.sets.lanczos import LARGE, gram_product, top_eigenvalue, top_eigenvector
+from fgjax.sets.shrinkage import roughly_shrunk, shrink_singular_values
 from fgjax.sets.spectral import as_matrix, map_singular_values, spectral_value
 from fgjax.sets.threshold import project_l1_ball
 
@@ -64,6 +64,10 @@ class NuclearBall(MatrixBall):
     def _nearest(self, v: jax.Array, radius: jax.Array, like: PyTree) -> jax.Array:
         return shrink_singular_values(project_l1_ball, self._shaped(v, like), radius).ravel()
 
+    def _roughened(self, x: PyTree) -> ConvexSet | None:
+        large = min(as_matrix(x, "NuclearBall")[0].shape) >= LARGE
+        return _RoughNuclearBall(self.radius) if large and self.center is None else None
+
     def _vertex(self, g: jax.Array, like: PyTree) -> jax.Array:
         matrix = self._shaped(g, like)
         return _nuclear_vertex(matrix).ravel() if g.size else g
@@ -73,6 +77,13 @@ class NuclearBall(MatrixBall):
         dual = _spectral_norm(self._shaped(costs, x)) if v.size else 0
         amount = jnp.maximum(inner(costs, v) + jnp.asarray(self.radius, v.dtype) * dual, 0)
         return Slack(jnp.ones_like(amount), amount)
+
+
+class _RoughNuclearBall(NuclearBall):
+    def _project_near(self, x: PyTree, near: PyTree) -> PyTree:
+        (matrix, restore), near = as_matrix(x, "NuclearBall"), as_matrix(near, "NuclearBall")[0]
+        radius = jnp.asarray(self.radius, matrix.dtype)
+        return restore(roughly_shrunk(project_l1_ball, matrix, radius, near))
 
 
 class SchattenBall(MatrixBall, GaugeBall):

@@ -14,9 +14,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from fgjax.base.vectors import Scalar, norm, ratio
+from fgjax.base.members import unless
+from fgjax.base.vectors import Scalar, inner, norm, ratio
 from fgjax.sets.frames import Frame, decompose, matmul, scaled
-from fgjax.sets.lanczos import LARGE, exceeds_spectrum, generic, unless
+from fgjax.sets.lanczos import LARGE, exceeds_spectrum, generic
 from fgjax.sets.spectral import map_singular_values
 from fgjax.sets.spectral_derivatives import SpectrumMap
 
@@ -25,8 +26,8 @@ _SWEEPS = 24
 _ROUNDING = 16  # errors up to this many units in the last place of σ₁ match those of an SVD
 
 
-def _leading(matrix: jax.Array) -> tuple[Frame, jax.Array]:
-    """Leading singular triplets, and which of them have converged."""
+def _leading(matrix: jax.Array, limit: int = _SWEEPS) -> tuple[Frame, jax.Array, jax.Array]:
+    """Leading singular triplets, which of them have converged, and matrix·right."""
     tolerance = _ROUNDING * jnp.finfo(matrix.dtype).eps
 
     def sweep(state: Any) -> Any:
@@ -37,12 +38,12 @@ def _leading(matrix: jax.Array) -> tuple[Frame, jax.Array]:
         found = jnp.linalg.norm(image - left * values[None, :], axis=0) <= tolerance * values[0]
         # Only triplets well above the block's last converge fast enough to be worth waiting for.
         moving = jnp.any(~found & (values > 2 * values[-1])) | (sweeps == 0)
-        return Frame(left, values, right), found, image, moving & (sweeps < _SWEEPS), sweeps + 1
+        return Frame(left, values, right), found, image, moving & (sweeps < limit), sweeps + 1
 
     right = generic((matrix.shape[1], _BLOCK), matrix.dtype)
     image, none = matmul(matrix, right), jnp.zeros(_BLOCK, bool)
     start = (Frame(image, right[0], right), none, image, jnp.asarray(True), jnp.int32(0))
-    return jax.lax.while_loop(lambda state: state[3], sweep, start)[:2]
+    return jax.lax.while_loop(lambda state: state[3], sweep, start)[:3]
 
 
 def _threshold(function: SpectrumMap, values: jax.Array) -> jax.Array:
@@ -81,7 +82,7 @@ def _by_gram(
 
 def _without_svd(function: SpectrumMap, matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Routes 2 and 3 for a matrix of order 1: whether they are exact, and their result."""
-    block, found = _leading(matrix)
+    block, found, _ = _leading(matrix)
     top = block._replace(values=block.values * found)
     rest = matrix - top.rebuild(top.values)
     level = _threshold(function, top.values)  # more values can only raise it
@@ -126,3 +127,27 @@ def shrink_singular_values(function: SpectrumMap, matrix: jax.Array, limit: Scal
     if matrix.shape[0] < matrix.shape[1]:
         return shrink_singular_values(function, matrix.T, limit).T
     return _shrink_large(function, matrix, jnp.asarray(limit, matrix.dtype))
+
+
+def roughly_shrunk(
+    function: SpectrumMap, matrix: jax.Array, limit: jax.Array, near: jax.Array
+) -> jax.Array:
+    """A projection that keeps only the leading values, if that is nearly as good as the exact one.
+
+    The result is always feasible. It serves if what the other values could add, by an estimate, is
+    less than it has gained in squared distance over the feasible point `near`.
+    """
+    small, unit = scaled(matrix)
+    block, _, image = _leading(small, limit=2)
+    # Values near the block's last have not parted from the bulk, and stand for all of it.
+    bulk, radius = 1.3 * block.values[-1], limit / unit
+    values = jnp.where(block.values > bulk, block.values, 0)
+    kept = function(values, radius)
+    shortfall = jnp.maximum(bulk - jnp.max(values - kept), 0)
+    unsettled = jnp.sum((image - block.left * block.values[None, :]) ** 2, axis=0)
+    missed = jnp.sum(jnp.where(kept > 0, shortfall**2 + unsettled, 0))
+    missed += 2 * shortfall * jnp.maximum(radius - jnp.sum(kept), 0)
+    point, near = block.rebuild(kept), near / unit
+    gained = inner(point - near, 2 * small - point - near)
+    serves = missed <= gained
+    return unless(serves, unit * point, lambda: shrink_singular_values(function, matrix, limit))

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from fgjax.base.checks import as_count, as_data, is_traced
+from fgjax.base.checks import as_count, as_data
 from fgjax.base.vectors import PyTree
+from fgjax.solve.compiling import is_plain_call, plain_options, solver_jit
 from fgjax.solve.progress import Bar, check_progress
 from fgjax.solve.tiles import Member, member_of, tile_for
 
@@ -59,7 +60,7 @@ def batch(
         if mesh is not None and size:
             width = tile or tile_for(member, -(-size // mesh.size), mesh.devices.flat[0].platform)
             return _sharded(member, mapped, width, mesh, progress)
-        plain = not is_traced((member, mapped, jnp.zeros(())))
+        plain = is_plain_call()
         platform = jax.default_backend()
         threads = _cores() if plain and platform == "cpu" and _on_one_device(mapped) else 1
         width = min(tile or tile_for(member, -(-size // threads), platform), size)
@@ -94,7 +95,7 @@ def _padded(x: jax.Array, length: int) -> jax.Array:
     return jnp.concatenate([x, jnp.broadcast_to(x[-1:], (length - len(x), *x.shape[1:]))])
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
+@solver_jit(2, 3)
 def _tiled(member: Member, mapped: list[Any], width: int, progress: bool) -> PyTree:
     """All tiles in one loop, which can be traced and differentiated."""
     mapped, bar = member.leading(mapped), _bar()
@@ -115,7 +116,7 @@ def _tiled(member: Member, mapped: list[Any], width: int, progress: bool) -> PyT
     return jax.tree.map(lambda x: x.reshape(count * width, *x.shape[2:])[:size], results)
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3, 4))
+@solver_jit(2, 3, 4)
 def _sharded(member: Member, mapped: list[Any], width: int, mesh: Mesh, progress: bool) -> PyTree:
     """Each device runs the tiles of its own share."""
     mapped, split = member.leading(mapped), PartitionSpec("batch")
@@ -186,7 +187,7 @@ def _threaded(
 
 
 def _compiled(member: Member, mapped: list[Any], starts: np.ndarray, width: int) -> Any:
-    return _block.lower(member, mapped, starts, width).compile()
+    return _block.lower(member, mapped, starts, width).compile(plain_options())
 
 
 def _bar() -> Bar:

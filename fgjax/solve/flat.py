@@ -4,14 +4,20 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
+from fgjax import sets
 from fgjax.base.node import Node, static
 from fgjax.base.vectors import PyTree, Scalar, ravel
 from fgjax.objectives.base import Objective
+from fgjax.penalties.entrywise import Entrywise
 from fgjax.problem import Problem
 from fgjax.sets.base import Slack
+from fgjax.sets.flat import spread
 
 Unravel = Callable[[jax.Array], PyTree]
+# These see only entries, so they serve the vector itself once their parameters are laid out alike.
+_BY_ENTRY = (Entrywise, sets.Box, sets.NonNegative, sets.Simplex, sets.L1Ball, sets.L2Ball)
 
 
 class _FlatObjective(Objective):
@@ -21,9 +27,13 @@ class _FlatObjective(Objective):
     def __call__(self, x: jax.Array) -> jax.Array:
         return self.objective(self.unravel(x))
 
+    @jax.jit  # so that many leaves are differentiated once, not at each use
+    def _evaluate(self, located: jax.Array) -> tuple[jax.Array, PyTree]:
+        return jax.value_and_grad(self)(located)
 
-class _Flat(Node):
-    """A set or a term, seen through `unravel`."""
+
+class _Unravelling(Node):
+    """A set or a term that needs the pytree's structure."""
 
     inner: Any
     unravel: Unravel = static()
@@ -31,7 +41,7 @@ class _Flat(Node):
     def __getattr__(self, name: str) -> Any:
         found = getattr(vars(self)["inner"], name)
         if name == "constraint" and found is not None:
-            return _Flat(found, self.unravel)
+            return _Unravelling(found, self.unravel)
         if name in ("project", "prox", "respond"):
             return lambda x, *rest: ravel(found(self.unravel(x), *rest))[0]
         return found
@@ -46,7 +56,24 @@ class _Flat(Node):
         return self.inner.slack(self.unravel(x), self.unravel(g))
 
 
-def flattened(problem: Problem, unravel: Unravel) -> Problem:
-    """The same problem, over the vectors that `unravel` takes."""
+def _laid_out(part: Any, x: PyTree) -> Any:
+    """A set or penalty whose parameters by leaf have become parameters by entry of the vector."""
+    if part is None:
+        return None
+    by_leaf = {
+        name: spread(value, x, name)
+        for name, value in vars(part).items()
+        if value is not None and not (jax.tree_util.all_leaves([value]) and jnp.ndim(value) == 0)
+    }
+    return part._replace(**by_leaf)
+
+
+def flattened(problem: Problem, x: PyTree) -> tuple[Problem, jax.Array, Unravel]:
+    """The same problem over one vector, `x` as that vector, and the map back."""
+    (vector, unravel), term = ravel(x), problem.term
+    parts = {"constraint": term.constraint, "penalty": term.penalty}
+    flat: Any = _Unravelling(term, unravel)
+    if all(part is None or isinstance(part, _BY_ENTRY) for part in parts.values()):
+        flat = term._replace(**{name: _laid_out(part, x) for name, part in parts.items()})
     objective = _FlatObjective(problem.objective, unravel)
-    return problem._replace(objective=objective, term=_Flat(problem.term, unravel))
+    return problem._replace(objective=objective, term=flat), vector, unravel

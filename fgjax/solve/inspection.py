@@ -36,16 +36,21 @@ class Inspection(NamedTuple):
     curvature: jax.Array
 
 
-def by_prox(match: Match, located: PyTree, curvature: jax.Array) -> Inspection:
+def by_prox(match: Match, located: PyTree, curvature: jax.Array, exact: bool = True) -> Inspection:
     """The residual is the norm of a true subgradient of F, at one proximal step from the average.
 
     That step also makes zeros exact. The penalty's share of the subgradient is read from what the
     prox did to the rounded point, so a step too short to register never looks like convergence.
+    Unless `exact`, the set may take a shortcut, and the residual is only an estimate.
     """
     average, term = point_of(located), match.problem.term
     value, gradient = match.problem.objective._evaluate(located)
     shifted = optax.tree.add_scale(average, -1 / curvature, gradient)
-    x = term.prox(shifted, 1 / curvature)
+    x = (
+        term.prox(shifted, 1 / curvature)
+        if exact
+        else term.prox_near(shifted, 1 / curvature, average)
+    )
     new_value, new_gradient = match.evaluate(x)
     subgradient = optax.tree.add_scale(new_gradient, curvature, optax.tree.sub(shifted, x))
     step = optax.tree.sub(x, average)
@@ -54,7 +59,14 @@ def by_prox(match: Match, located: PyTree, curvature: jax.Array) -> Inspection:
     unknown = optax.tree.full_like(x, jnp.nan)
     return Inspection(
         Candidate(average, value, term.value(average), gradient, unknown, curvature * square**0.5),
-        Candidate(x, new_value, term.value(x), new_gradient, subgradient, norm(subgradient)),
+        Candidate(
+            x,
+            new_value,
+            term.value(x),
+            new_gradient,
+            subgradient if exact else unknown,
+            norm(subgradient),
+        ),
         jnp.where(jnp.isfinite(new_value), met, jnp.nan),
     )
 

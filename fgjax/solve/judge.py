@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from fgjax.base.vectors import all_finite, inner, largest, norm, ratio, select
+from fgjax.base.members import unless, worst_member
+from fgjax.base.vectors import PyTree, all_finite, inner, largest, norm, ratio, select
 from fgjax.game.certificate import believable, gap_at
 from fgjax.game.match import Match, MatchState
 from fgjax.players import mirror_of
 from fgjax.solve import inspection
-from fgjax.solve.inspection import Candidate
-from fgjax.solve.members import worst_member
+from fgjax.solve.inspection import Candidate, Inspection
 from fgjax.solve.solution import Scales, Status
 from fgjax.solve.stopping import Stopping
 
@@ -39,6 +39,7 @@ class Judge(NamedTuple):
     start: Candidate
     start_scales: Scales
     is_warm: bool
+    is_rough: bool  # whether the rounds take inexact steps
 
     def first(self, status: jax.Array) -> Standing:
         """The standing before any inspection."""
@@ -88,6 +89,19 @@ class Judge(NamedTuple):
         """Whether the gap is wanted at every inspection, and not only at the end."""
         return self.stopping.max_gap is not None or self.match.keeps_ledger
 
+    def _look(self, average: PyTree, curvature: jax.Array) -> Inspection:
+        """Inspect. An inexact step is tried first, and settles it if the end is far off."""
+        if not self.start.by_prox:
+            return inspection.by_oracle(self.match, average, curvature)
+        if not self.is_rough:
+            return inspection.by_prox(self.match, average, curvature)
+        rough = inspection.by_prox(self.match, average, curvature, exact=False)
+        is_far = (
+            self.relative(rough.stepped, self.scales_at(rough.stepped, curvature))
+            > self.stopping.tol
+        )
+        return unless(is_far, rough, lambda: inspection.by_prox(self.match, average, curvature))
+
     def judge(
         self,
         state: MatchState,
@@ -101,13 +115,14 @@ class Judge(NamedTuple):
         `searched` is the smoothness that the method's own search has come to, if it has one.
         """
         stopping = self.stopping
-        look = inspection.by_prox if self.start.by_prox else inspection.by_oracle
-        seen = look(self.match, state.game.average, curvature)
+        seen = self._look(state.game.average, curvature)
         scales = self.scales_at(seen.stepped, curvature)
         converged = self.relative(seen.stepped, scales) <= stopping.tol
         converged &= jnp.isfinite(seen.stepped.value)
         # A step that met much more curvature than it allowed for may have gone uphill.
-        at = select(converged | (seen.curvature <= 2 * curvature), seen.stepped, seen.average)
+        downhill = converged | (seen.curvature <= 2 * curvature)
+        downhill |= (rounds == 0) & (scales.descent > last.scales.descent) & (seen.curvature >= 0)
+        at = select(downhill, seen.stepped, seen.average)
         gap = self.gap(at, state) if self.follows_gap else last.gap
         if stopping.max_gap is not None:
             converged = gap <= stopping.max_gap

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from fgjax.base.members import worst_member
 from fgjax.base.vectors import Scalar, inner, largest, norm, ratio, select
-from fgjax.solve.members import worst_member
 
 Operator = Callable[[jax.Array], jax.Array]
 

@@ -6,17 +6,18 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from fgjax.base.members import worst_member
 from fgjax.base.node import is_valid
 from fgjax.base.vectors import PyTree, all_finite, norm, ratio
 from fgjax.game.match import Match, MatchState
 from fgjax.game.method import Method
 from fgjax.game.seats import negative
 from fgjax.mirrors import Euclidean
+from fgjax.penalties.terms import SetAlone
 from fgjax.players import mirror_of
 from fgjax.problem import Problem
 from fgjax.solve.inspection import Candidate
 from fgjax.solve.judge import RUNNING, Judge, Standing
-from fgjax.solve.members import worst_member
 from fgjax.solve.progress import Bar
 from fgjax.solve.solution import Scales, Solution, Status
 from fgjax.solve.stopping import Stopping, is_projection_free
@@ -37,10 +38,11 @@ def solve(
     problem: Problem, method: Method, x0: PyTree, warm: Any, stopping: Stopping, progress: bool
 ) -> Solution:
     """Solve from `x0`, or from a warm (point, scales)."""
+    rough = _roughened(problem, method, x0)
     # A search's restarts leave it little use for the mean of all tangents.
-    match = Match(problem, method, x0, keeps_ledger=not method.weights.searches)
+    match = Match(rough or problem, method, x0, keeps_ledger=not method.weights.searches)
     start, scales = _begin(match, x0, warm)
-    judge = Judge(match, stopping, start, scales, is_warm=warm is not None)
+    judge = Judge(match, stopping, start, scales, warm is not None, rough is not None)
     valid = is_valid((problem, method, stopping))
     finite = all_finite((x0 if warm is None else warm[0], start.x, start.value, start.gradient))
     status = jnp.where(finite, RUNNING, Status.NON_FINITE.value)
@@ -55,8 +57,8 @@ def solve(
         state, standing, curvature = _inspect(judge, state, standing, curvature, rounds)
         if bar is not None:
             _show(bar, judge, standing, rounds)
-        if not (method.weights.searches or is_projection_free(method)):
-            state = _restarted_on_doubling(match, state, standing.candidate, rounds)
+        if not is_projection_free(method):
+            state = _restarted(match, state, standing.candidate, rounds)
         return _Carry(state, standing, curvature, rounds, _stretch(judge, rounds))
 
     zero = jnp.zeros((), jnp.int32)
@@ -69,6 +71,15 @@ def solve(
     gap = jnp.where(valid, gap if judge.follows_gap else judge.gap(at, state), jnp.inf)
     residual = jnp.fmin(judge.relative(at, scales), jnp.inf)
     return Solution(at.x, at.value + at.penalty, gap, residual, rounds, status, None, scales)
+
+
+def _roughened(problem: Problem, method: Method, x0: PyTree) -> Problem | None:
+    """The problem with cheap, inexact steps, if its set has them. Only a search can afford them."""
+    term = problem.term
+    if not (isinstance(method.weights, SmoothnessSearch) and isinstance(term, SetAlone)):
+        return None
+    rough = term.constraint._roughened(x0)
+    return rough and problem._replace(term=term._replace(constraint=rough))
 
 
 def _begin(match: Match, x0: PyTree, warm: Any) -> tuple[Candidate, Scales]:
@@ -116,16 +127,20 @@ def _inspect(
     return state._replace(game=game), standing._replace(scales=scales), curvature
 
 
-def _restarted_on_doubling(
-    match: Match, state: MatchState, at: Candidate, rounds: jax.Array
-) -> MatchState:
-    """A new game from the best point, each time that the rounds have doubled.
+def _restarted(match: Match, state: MatchState, at: Candidate, rounds: jax.Array) -> MatchState:
+    """A new game from the best point: after the first inspection, and when the rounds have doubled.
 
-    Early moves fade from an average too slowly for a tight tolerance. Doubling costs a recipe at
-    most a constant factor of its proven rate.
+    Early moves fade from an average too slowly for a tight tolerance, and doubling costs a recipe
+    at most a constant factor of its proven rate. A search restarts by itself.
     """
-    due = state.game.rounds >= jnp.maximum(rounds - state.game.rounds, _FIRST_RESTART)
-    return jax.lax.cond(due, lambda: match.init(at.x, at.value, at.gradient, 1.0), lambda: state)
+    game = state.game
+    if match.game.method.weights.searches:
+        due, curvature = rounds == 0, getattr(game.rule, "curvature", 1.0)
+    else:
+        due, curvature = game.rounds >= jnp.maximum(rounds - game.rounds, _FIRST_RESTART), 1.0
+    return jax.lax.cond(
+        due, lambda: match.init(at.x, at.value, at.gradient, curvature), lambda: state
+    )
 
 
 def _stretch(judge: Judge, rounds: jax.Array) -> jax.Array:

@@ -1,6 +1,5 @@
 """Solving to a tolerance, with implicit derivatives."""
 
-import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -19,6 +18,7 @@ from fgjax.penalties.base import Penalty
 from fgjax.players import mirror_of
 from fgjax.problem import Problem, at_full_precision, pose
 from fgjax.sets.base import ConvexSet
+from fgjax.solve.compiling import solver_jit
 from fgjax.solve.flat import flattened
 from fgjax.solve.implicit import Backward, solution_of, value_of
 from fgjax.solve.loop import solve
@@ -102,7 +102,7 @@ def minimize(
     return solution
 
 
-@functools.partial(jax.jit, static_argnums=5)
+@solver_jit(5)
 @at_full_precision
 def _minimize(
     problem: Problem, method: Method, x0: PyTree, warm: Any, stopping: Stopping, progress: bool
@@ -133,9 +133,9 @@ def _flattens(problem: Problem, method: Method, x0: PyTree) -> bool:
 def _solve_flat(
     problem: Problem, method: Method, x0: PyTree, warm: Any, stopping: Stopping, progress: bool
 ) -> Solution:
-    x0, unravel = ravel(x0)
+    problem, x0, unravel = flattened(problem, x0)
     warm = warm and (ravel(warm[0])[0], warm[1])
-    solution = solve(flattened(problem, unravel), method, x0, warm, stopping, progress)
+    solution = solve(problem, method, x0, warm, stopping, progress)
     return solution._replace(x=unravel(solution.x))
 
 

@@ -11,10 +11,11 @@ import optax
 
 from fgjax.base.checks import as_count, as_point, like
 from fgjax.base.limits import MAX_BYTES
+from fgjax.base.members import worst_member
 from fgjax.base.node import Node, is_valid
 from fgjax.base.records import as_record
 from fgjax.base.vectors import PyTree, Scalar, widened, working_dtype
-from fgjax.game.certificate import gap_at
+from fgjax.game.certificate import gap_at, mean_can_certify
 from fgjax.game.match import Match, MatchState
 from fgjax.game.method import Method, suited
 from fgjax.objectives.base import point_of
@@ -22,7 +23,6 @@ from fgjax.penalties.base import Penalty
 from fgjax.players import mirror_of
 from fgjax.problem import Problem, at_full_precision, pose
 from fgjax.sets.base import ConvexSet
-from fgjax.solve.members import worst_member
 from fgjax.solve.progress import Bar, check_progress
 
 _REFRESH_EVERY = 128  # rounds between recomputations of a structured objective's image
@@ -131,6 +131,8 @@ def _play(
 
         def gap() -> jax.Array:
             at_x = gap_at(match.problem, x, value, gradient)
+            if not mean_can_certify(problem, method):
+                return at_x
             return ledger.tightened(at_x, match.problem, seat, x, value, state.game.rounds)
 
         figures = {

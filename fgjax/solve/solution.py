@@ -97,13 +97,14 @@ class Solution(Node):
             )
         counts = collections.Counter(status.ravel().tolist())
         tally = "".join(f"{counts[code]} {Status(code).name}, " for code in sorted(counts))
+        summary = f"batch of {'x'.join(map(str, status.shape))}: {tally}"
+        if not (converged := status == Status.CONVERGED).any():
+            return summary.rstrip(", :")
         gap, residual, rounds = (
-            np.max(np.asarray(x), initial=0) for x in (self.gap, self.residual, self.rounds)
+            np.asarray(x)[converged].max() for x in (self.gap, self.residual, self.rounds)
         )
-        return (
-            f"batch of {'x'.join(map(str, status.shape))}: {tally}"
-            f"rounds ≤ {rounds}, gap ≤ {gap:.2g}, residual ≤ {residual:.2g}"
-        )
+        whose = "" if converged.all() else "where converged, "
+        return f"{summary}{whose}rounds ≤ {rounds}, gap ≤ {gap:.2g}, residual ≤ {residual:.2g}"
 
     def __repr__(self) -> str:
         # Tracers, shapes and cotangents also travel in this pytree.

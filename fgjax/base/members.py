@@ -1,5 +1,6 @@
-"""One answer for all members of a `vmap`, so that they share loop counters and branches."""
+"""Loops and branches that the members of a `vmap` take together."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -19,3 +20,10 @@ def worst_member(x: jax.Array) -> jax.Array:
 @worst_member.def_vmap
 def _over_members(size: int, batched: Any, x: jax.Array) -> tuple[jax.Array, bool]:
     return worst_member(jnp.max(x) if size else jnp.zeros((), x.dtype)), False
+
+
+def unless(done: jax.Array, result: Any, route: Callable[[], Any]) -> Any:
+    """`result` if `done`, else `route()`. Unlike `cond`, a batch skips what no member needs."""
+    return jax.lax.while_loop(
+        lambda state: ~state[0], lambda _: (jnp.asarray(True), route()), (done, result)
+    )[1]
