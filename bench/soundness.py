@@ -117,7 +117,7 @@ def objective(form, problem):
 
 
 def as_least_squares(problem):
-    """Add A and b with the same optimum. A large residual along a flat direction gives the slope."""
+    """Add A and b with the same optimum. The residual there gives the slope."""
     B, r, s, best, slope = (problem[key] for key in ("B", "r", "s", "best", "slope"))
     residual = jnp.linalg.solve(B.T, slope)
     return {**problem, "A": jnp.sqrt(s) / r * B, "b": jnp.sqrt(s) * (B @ best - residual)}
@@ -141,6 +141,10 @@ def judge(name, form, problem, x, eps):
     start = term.prox(r * problem["start"], 0.0)
 
     def error(x):
+        if form != "function":  # with A and b as the solver got them, rounded
+            image = problem["A"] @ (x - r * best)
+            rise = image @ (image / 2 + (problem["A"] @ (r * best) - problem["b"]))
+            return rise + (term.value(x) - term.value(r * best))
         return f(x) + (term.value(x) - term.value(r * best))
 
     size = jnp.linalg.norm(x / r) + jnp.linalg.norm(best)
@@ -150,6 +154,8 @@ def judge(name, form, problem, x, eps):
         pull = pull + eps * jnp.linalg.norm(problem["b"]) / jnp.sqrt(s)
     distance = jnp.linalg.norm(x / r - best) + eps * size
     rounding = s * (eps * gradient * size + pull**2) + eps * abs(term.value(x))
+    if form != "function":
+        rounding += eps * objective(form, problem)(x)
     return error(x), error(start), rounding, s * pull * distance
 
 
@@ -166,6 +172,7 @@ def trial(name, form, dtype, count, seed=0):
         found = jax.tree.map(np.asarray, found)
     with jax.enable_x64():
         eps = float(np.finfo(dtype).eps)
+        exact |= {key: given[key].astype(float) for key in ("A", "b") if key in given}
         judged = jax.jit(jax.vmap(lambda p, x: judge(name, form, p, x, eps)))
         error, initial, rounding, blur = map(np.asarray, judged(exact, found.x.astype(float)))
     has_nan = np.isnan(found.x.reshape(count, -1)).any(axis=1) | np.isnan(found.value + found.gap)

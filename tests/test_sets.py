@@ -230,3 +230,15 @@ def test_capped_simplex_orders_entries_near_overflow():
     x = -3.4e38 * np.array([0.1, 0.9, 0.4, 0, 0.7, 0.3])
     found = sets.CappedSimplex(2, 0.7).project(x.astype(np.float32))
     np.testing.assert_allclose(found, [0.7, 0, 0, 0.7, 0, 0.6], atol=1e-6)
+
+
+def test_second_derivative_of_the_lp_projection_survives_a_scan(x64):
+    def direct(x):
+        return sets.LpBall(1.5, 1.0).project(x)[0]
+
+    def scanned(x):
+        return jax.lax.map(direct, x[None])[0]
+
+    found, expected = (jax.jit(jax.hessian(f))(np.array([1.0, 2.0])) for f in (scanned, direct))
+    np.testing.assert_allclose(found, expected, atol=1e-10)
+    assert abs(expected).max() > 0.01

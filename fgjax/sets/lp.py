@@ -12,6 +12,7 @@ from fgjax.base.checks import every
 from fgjax.base.node import Condition
 from fgjax.base.vectors import Scalar, norm, ratio
 from fgjax.sets.flat import corner, rescaled
+from fgjax.sets.lasting import lasting
 from fgjax.sets.roots import decreasing_root
 from fgjax.sets.threshold import project_l1_ball
 
@@ -164,7 +165,7 @@ def _on_sphere(u: jax.Array, reach: jax.Array, p: jax.Array) -> tuple[jax.Array,
 def _on_sphere_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     """Differentiate the two equations; the system is diagonal but for one row and column."""
     (_, reach, p), (du, dreach, dp) = primals, tangents
-    x, price = _on_sphere(*primals)
+    x, price = lasting(_on_sphere, *primals)
     normal = _odd_power(x, p - 1)
     turn = normal * jnp.log(jnp.abs(jnp.where(x == 0, 1, x)))  # of the normal, with p
     # 1 / (reach + price·(p−1)·|x|^(p−2)), written with no negative power of a zero entry

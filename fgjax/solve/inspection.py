@@ -100,7 +100,8 @@ def rounding_floor(match: Match, mirror: Mirror, at: Candidate) -> jax.Array:
     )
     _, gradient = match.evaluate(mirror.start(match.problem.term, probe))
     sensitivity = norm(optax.tree.sub(gradient, at.gradient)) / stretch
-    return 4 * eps * (jnp.nan_to_num(sensitivity, posinf=0) + norm(at.gradient))
+    roundings = 4 if match.problem.term.constraint is None else 16  # a projection adds its own
+    return roundings * eps * (jnp.nan_to_num(sensitivity, posinf=0) + norm(at.gradient))
 
 
 def look_convex(a: Candidate, b: Candidate) -> jax.Array:

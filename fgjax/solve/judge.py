@@ -162,6 +162,10 @@ class Judge(NamedTuple):
         at, tol = standing.candidate, self.stopping.tol
         eps = jnp.finfo(tol.dtype).eps
         stalled = (standing.status == Status.STALLED.value) & (tol >= eps)
+        # So many rounds mean a condition number at which rounding hides a real error.
+        stalled &= (standing.rounds * eps**0.5 < 0.25) | (
+            self.relative(at, standing.scales) < 3 * tol
+        )
         if at.by_prox:
             mirror = mirror_of(self.match.game.method.x_player)
             floor = jax.lax.cond(
