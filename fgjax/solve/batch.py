@@ -122,7 +122,10 @@ def _sharded(member: Member, mapped: list[Any], width: int, mesh: Mesh, progress
     mapped, split = member.leading(mapped), PartitionSpec("batch")
     size = len(mapped[0])
     share = -(-size // mesh.size)
-    run = functools.partial(_tiled, width=min(width, share), progress=progress)
+
+    def run(member: Member, mapped: list[Any]) -> PyTree:
+        return _tiled(member, mapped, min(width, share), progress)
+
     results = jax.shard_map(
         run, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
     )(member.with_leading_axes(), [_padded(x, share * mesh.size) for x in mapped])

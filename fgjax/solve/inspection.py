@@ -57,8 +57,11 @@ def by_prox(match: Match, located: PyTree, curvature: jax.Array, exact: bool = T
     square = inner(step, step)
     met = ratio(inner(optax.tree.sub(new_gradient, gradient), step), square)
     unknown = optax.tree.full_like(x, jnp.nan)
+    at_average = gradient if term.constraint is None and term.penalty is None else unknown
     return Inspection(
-        Candidate(average, value, term.value(average), gradient, unknown, curvature * square**0.5),
+        Candidate(
+            average, value, term.value(average), gradient, at_average, curvature * square**0.5
+        ),
         Candidate(
             x,
             new_value,

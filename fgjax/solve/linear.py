@@ -18,7 +18,7 @@ from fgjax.base.vectors import Scalar, inner, largest, norm, ratio, select
 Operator = Callable[[jax.Array], jax.Array]
 
 _FLAT = 8  # roundings of curvature that count as none
-_DOUBT = 0.02  # the largest bound on its relative error with which a least-squares answer is given
+_DOUBT = 0.002  # the largest estimated relative error of a least-squares answer
 
 
 def probe_like(x: jax.Array) -> jax.Array:
