@@ -14,6 +14,8 @@ from fgjax.game.round import Game, GameState, Played
 from fgjax.game.seats import facing
 from fgjax.problem import Problem
 
+REFRESH_EVERY = 64  # rounds between recomputations of the average's image
+
 
 class MatchState(NamedTuple):
     """What a driver carries."""
@@ -69,3 +71,10 @@ class Match:
             entries = select(played.share > 0, entries, state.ledger)
         entries = optax.tree.cast_like(entries, state.ledger)
         return MatchState(game, oracle, state.ledger.including(entries, played.share))
+
+    def refreshed(self, state: MatchState, due: jax.Array) -> MatchState:
+        """The state with the average's image computed anew if `due`, free of gathered rounding."""
+        objective, average = self.problem.objective, state.game.average
+        if objective._keeps_images:
+            average = jax.lax.cond(due, lambda: objective._locate(average.point), lambda: average)
+        return state._replace(game=state.game._replace(average=average))

@@ -140,11 +140,6 @@ class Game(Node):
         at_average = Move(mirror_of(self.method.x_player).hold(point), image)
         return state._replace(last_move=select(restart, at_average, state.last_move))
 
-    def refreshed(self, state: GameState) -> GameState:
-        """The state with the average's image computed anew, free of accumulated rounding."""
-        point = point_of(state.average)
-        return state._replace(average=self._with_image(point, self._image(point)))
-
     def seat(self, state: GameState) -> PointSeat:
         """The x seat."""
         mirror, split = mirror_of(self.method.x_player), self.method.strong_convexity

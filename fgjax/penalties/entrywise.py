@@ -101,7 +101,9 @@ def _entry_scale(g: Array, bounds: Bounds, slope: Array, curvature: Array) -> Ar
 
 def soft_threshold(x: Array, level: Array) -> Array:
     """Move towards 0 by `level` and stop there. Level 0 has derivative 1 everywhere."""
-    return jnp.where(jnp.abs(x) < level, 0, x - jnp.sign(x) * level)
+    return jnp.where(
+        jnp.abs(x) < level, 0, jnp.where(x < 0, x + level, jnp.where(x > 0, x - level, x))
+    )
 
 
 def elastic_response(g: Array, bounds: Bounds, l1: Array, l2: Array) -> Array:

@@ -9,7 +9,7 @@ import optax
 from fgjax.base.members import worst_member
 from fgjax.base.node import is_valid
 from fgjax.base.vectors import PyTree, all_finite, norm, ratio
-from fgjax.game.match import Match, MatchState
+from fgjax.game.match import REFRESH_EVERY, Match, MatchState
 from fgjax.game.method import Method
 from fgjax.game.seats import negative
 from fgjax.mirrors import Euclidean
@@ -53,7 +53,8 @@ def solve(
     def turn(carry: _Carry) -> _Carry:
         state, standing, curvature, played, length = carry
         state = jax.lax.fori_loop(0, length, lambda _, state: match.round(state), state)
-        state, rounds = state._replace(game=match.game.refreshed(state.game)), played + length
+        rounds = played + length
+        state = match.refreshed(state, rounds // REFRESH_EVERY > played // REFRESH_EVERY)
         state, standing, curvature = _inspect(judge, state, standing, curvature, rounds)
         if bar is not None:
             _show(bar, judge, standing, rounds)

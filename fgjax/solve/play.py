@@ -16,7 +16,7 @@ from fgjax.base.node import Node, is_valid
 from fgjax.base.records import as_record
 from fgjax.base.vectors import PyTree, Scalar, widened, working_dtype
 from fgjax.game.certificate import gap_at, mean_can_certify
-from fgjax.game.match import Match, MatchState
+from fgjax.game.match import REFRESH_EVERY, Match, MatchState
 from fgjax.game.method import Method, suited
 from fgjax.objectives.base import point_of
 from fgjax.penalties.base import Penalty
@@ -24,8 +24,6 @@ from fgjax.players import mirror_of
 from fgjax.problem import Problem, at_full_precision, pose
 from fgjax.sets.base import ConvexSet
 from fgjax.solve.progress import Bar, check_progress
-
-_REFRESH_EVERY = 128  # rounds between recomputations of a structured objective's image
 
 
 class Run(Node):
@@ -154,12 +152,8 @@ def _play(
     def step(state: MatchState, _: None) -> tuple[MatchState, dict[str, PyTree]]:
         state = match.round(state)
         played = state.game.rounds
-        if problem.objective._keeps_images and rounds > _REFRESH_EVERY:
-            due = played % _REFRESH_EVERY == 0
-            average = jax.lax.cond(
-                due, lambda: game.refreshed(state.game).average, lambda: state.game.average
-            )
-            state = state._replace(game=state.game._replace(average=average))
+        if rounds > REFRESH_EVERY:
+            state = match.refreshed(state, played % REFRESH_EVERY == 0)
         if progress and not replays:
             due = (played % -(-rounds // 50) == 0) | (played == rounds)
             jax.lax.cond(due, lambda: show(state), lambda: None)
