@@ -37,12 +37,11 @@ class _Same:
 
 def _key(value: Any) -> Any:
     """A hashable stand-in that is equal only where the values act alike in a program."""
-    if isinstance(value, core.ClosedJaxpr):
-        return _key(value.jaxpr), _key(value.consts)
-    if isinstance(value, core.Jaxpr):
-        if value not in _fingerprints:
-            _fingerprints[value] = _fingerprint(value)
-        return _fingerprints[value]
+    if isinstance(value, core.Jaxpr | core.ClosedJaxpr):  # one class in newer versions of JAX
+        jaxpr = getattr(value, "jaxpr", value)
+        if jaxpr not in _fingerprints:
+            _fingerprints[jaxpr] = _fingerprint(jaxpr)
+        return _fingerprints[jaxpr], _key(getattr(value, "consts", ()))
     if isinstance(value, linear_util.WrappedFun):  # a derivative rule, wrapped anew in each trace
         return value.debug_info.func_src_info
     if isinstance(value, tuple | list):
@@ -192,7 +191,10 @@ def trace(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Closure
         return function(*args, **kwargs)
 
     closed, outputs = jax.make_jaxpr(of_arrays, return_shape=True)(*arrays_of(leaves))
-    closure = Closure(Program(closed.jaxpr, outputs), [_owned(x) for x in closed.consts])
+    jaxpr = closed.jaxpr  # rebuilt, because newer versions of JAX keep the constants in it
+    parts = jaxpr.constvars, jaxpr.invars, jaxpr.outvars, jaxpr.eqns, jaxpr.effects
+    program = Program(core.Jaxpr(*parts, debug_info=jaxpr.debug_info), outputs)
+    closure = Closure(program, [_owned(x) for x in closed.consts])
     read = list(_reachable(function))
     if not is_traced((closure, read)):
         known[signature] = (_key(read), closure)

@@ -87,7 +87,8 @@ def member_of(
 def _working_bytes(member: Member) -> int:
     """Roughly the memory that one member reads in a round: its largest array, and loop state."""
     jaxpr = member.closure.program.jaxpr
-    own = {x for x, shared in zip(jaxpr.invars, member.shared, strict=True) if shared is None}
+    inputs = jaxpr.invars[-len(member.shared) :]
+    own = {x for x, shared in zip(inputs, member.shared, strict=True) if shared is None}
     state = 0
     for eqn in jaxpr.eqns:
         if any(isinstance(x, core.Var) and x in own for x in eqn.invars):
