@@ -4,8 +4,10 @@ python -m bench.scaling
 """
 
 import concurrent.futures
+import gc
 import multiprocessing
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
@@ -93,6 +95,8 @@ def _megabytes(field):
 
 def measure(job, size):
     run = job(size)
+    jax.block_until_ready(jax.live_arrays())
+    gc.collect()
     with open("/proc/self/clear_refs", "w") as peak:
         peak.write("5")  # Linux forgets the peak of making the data
     before = _megabytes("VmRSS")

@@ -86,7 +86,7 @@ class Box(ConvexSet):
         """The bound opposite each sign of `g`, infinite or not; nearest to 0 where `g` is 0."""
 
         def choose(g: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
-            level = project_box(0 * jnp.sign(g), lower, upper)  # NaN where g is
+            level = project_box(jnp.zeros_like(g), lower, upper) + g  # g is 0 or NaN here
             return jnp.where(g > 0, lower, jnp.where(g < 0, upper, level))
 
         g = jax.lax.stop_gradient(as_point(g, "g"))
