@@ -38,7 +38,7 @@ class _Same:
 def _key(value: Any) -> Any:
     """A hashable stand-in that is equal only where the values act alike in a program."""
     if isinstance(value, core.Jaxpr | core.ClosedJaxpr):  # one class in newer versions of JAX
-        jaxpr = getattr(value, "jaxpr", value)
+        jaxpr: Any = getattr(value, "jaxpr", value)
         if jaxpr not in _fingerprints:
             _fingerprints[jaxpr] = _fingerprint(jaxpr)
         return _fingerprints[jaxpr], _key(getattr(value, "consts", ()))

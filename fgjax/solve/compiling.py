@@ -9,7 +9,7 @@ from jax.extend.core import get_opaque_trace_state
 
 # A solve is a hundred small kernels. XLA's older CPU emitters compile them in half the time, and
 # run them as fast or faster.
-_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+_CPU_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 
 
 def is_plain_call() -> bool:
