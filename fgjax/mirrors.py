@@ -10,7 +10,7 @@ import optax
 from fgjax import penalties, sets
 from fgjax.base.checks import every, matching
 from fgjax.base.node import Condition, Node
-from fgjax.base.vectors import PyTree, Scalar, inner, ratio, ravel, total
+from fgjax.base.vectors import PyTree, Scalar, inner, norm, ratio, ravel, total
 from fgjax.penalties.joint import Term
 
 __all__ = ["Entropy", "Euclidean", "SquaredGauge"]
@@ -51,6 +51,18 @@ class Mirror(Node):
         """What the problem must be for a step to exist."""
         return iter(())
 
+    def _length(self, offset: PyTree) -> jax.Array:
+        """The size of a move, in the mirror's units."""
+        return inner(offset, offset) ** 0.5
+
+    def _steepness(self, gradient: PyTree) -> jax.Array:
+        """The size of a gradient, in the mirror's units."""
+        return norm(gradient)
+
+    def _weighted(self, offset: PyTree) -> PyTree:
+        """The change in ∇φ between two held points that differ by `offset`."""
+        return offset
+
 
 class Euclidean(Mirror):
     """φ = ½‖x‖², the default: a step is a projection or a proximal map.
@@ -60,8 +72,16 @@ class Euclidean(Mirror):
 
     def step(self, term: Term, loss: PyTree, centre: PyTree, inverse_step: Scalar) -> PyTree:
         """A proximal gradient step."""
+        return self._landing(term, loss, centre, inverse_step, exact=False)[0]
+
+    def _landing(
+        self, term: Term, loss: PyTree, centre: PyTree, inverse_step: Scalar, exact: bool = True
+    ) -> tuple[PyTree, PyTree]:
+        """The step, and a subgradient of h there. Unless `exact`, the set may take a shortcut."""
         step = 1 / inverse_step
-        return term.prox_near(optax.tree.add_scale(centre, -step, loss), step, centre)
+        shifted = optax.tree.add_scale(centre, -step, loss)
+        x = term.prox(shifted, step) if exact else term.prox_near(shifted, step, centre)
+        return x, optax.tree.scale(inverse_step, optax.tree.sub(shifted, x))
 
     def divergence(self, term: Term, point: PyTree, centre: PyTree) -> jax.Array:
         """Half the squared distance."""

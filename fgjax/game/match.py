@@ -1,5 +1,6 @@
 """A game played against an objective: ask, evaluate, tell, and keep the ledger."""
 
+import copy
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +13,8 @@ from fgjax.game.method import Method
 from fgjax.game.oracles import oracle_for, tangent
 from fgjax.game.round import Game, GameState, Played
 from fgjax.game.seats import facing
+from fgjax.mirrors import Mirror
+from fgjax.players import mirror_of
 from fgjax.problem import Problem
 
 REFRESH_EVERY = 64  # rounds between recomputations of the average's image
@@ -36,6 +39,13 @@ class Match:
         self.game = Game(seated, self.problem.term, self.problem.objective)
         self.oracle = oracle_for(method, self.problem.objective, x)
 
+    def in_mirror(self, mirror: Mirror) -> "Match":
+        """The same match with the x-player stepping in another mirror."""
+        match, method = copy.copy(self), self.game.method
+        method = method._replace(x_player=method.x_player._replace(mirror=mirror))
+        match.game = self.game._replace(method=method)
+        return match
+
     def evaluate(self, x: PyTree) -> tuple[jax.Array, PyTree]:
         """f's value and gradient, from scratch."""
         objective = self.problem.objective
@@ -44,9 +54,10 @@ class Match:
     def guess_curvature(self, x: PyTree, gradient: PyTree) -> jax.Array:
         """A curvature at which the first step is about as long as `x`, or a ball's radius."""
         radius = getattr(self.problem.term.constraint, "radius", 0)
+        steepness = mirror_of(self.game.method.x_player)._steepness(gradient)
         size = jnp.maximum(norm(x), jnp.asarray(radius, working_dtype(x)))
         size = jnp.where(size > 0, size, 1)
-        guess = ratio(norm(gradient) + abs(self.problem.term.value(x)) / size, size)
+        guess = ratio(steepness + abs(self.problem.term.value(x)) / size, size)
         limits = jnp.finfo(guess.dtype)
         return jnp.where(guess > 0, jnp.clip(guess, 1e3 * limits.tiny, 1e-3 / limits.tiny), 1)
 

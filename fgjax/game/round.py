@@ -192,6 +192,7 @@ class Game(Node):
         x = self._located(move)
         last = state.last_move and self._located(state.last_move)
         point, average = point_of(x), point_of(state.average)
+        weighted = mirror_of(self.method.x_player)._weighted
 
         def gain() -> jax.Array:
             linear = inner(gradient, optax.tree.sub(average, point))
@@ -204,12 +205,14 @@ class Game(Node):
             held = optax.tree.sub(move.held, average if from_average else state.last_move.held)
             trial = (query, gradient, mix(state.average, x, share), direction, share)
             objective, trial = jax.lax.stop_gradient((self.objective, trial))
-            return objective._curvature(*trial), inner(held, point_of(direction))
+            return objective._curvature(*trial), inner(weighted(held), point_of(direction))
 
-        round = state.rounds + 1
-        return Outcome(
-            round, state.weight, point, point_of(last), average, gradient, gain, curvature
-        )
+        def agreement() -> jax.Array:
+            step = optax.tree.sub(point, point_of(last))
+            return inner(weighted(step), optax.tree.sub(point, average))
+
+        moves = point, point_of(last), average, gradient
+        return Outcome(state.rounds + 1, state.weight, *moves, gain, curvature, agreement)
 
 
 def _start(state: GameState) -> PyTree:

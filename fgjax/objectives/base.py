@@ -61,6 +61,21 @@ class Objective(Node):
         """⟨direction, H·direction⟩, averaged from the query to trial = query + share·direction."""
         return secant(self._evaluate(trial), gradient, direction, share)
 
+    @property
+    def _knows_hessian(self) -> bool:
+        """Whether the next three methods describe a fixed matrix that f's Hessian is like."""
+        return False
+
+    def _hessian_diagonal(self) -> jax.Array:
+        raise NotImplementedError
+
+    def _hessian_product(self, v: jax.Array) -> jax.Array:
+        raise NotImplementedError
+
+    def _sample(self) -> Self | None:
+        """An objective with a like Hessian that is far cheaper to read, if there is one."""
+        return None
+
     def _shrinkage(self, value: jax.Array, scale: jax.Array) -> Scalar:
         """A bound on f(x) + f*(scale·g) − ⟨scale·g, x⟩, for g = ∇f(x); inf if none is known."""
         return jnp.inf

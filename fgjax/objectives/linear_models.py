@@ -13,12 +13,15 @@ from fgjax.objectives import matrices
 from fgjax.objectives.base import Located, Objective, known_reduction
 from fgjax.objectives.composed import ImageLoss
 
+_SAMPLE_ROWS = 256
+
 
 class _LinearModel(ImageLoss):
     """A non-negative loss of Ax, summed or averaged over the rows."""
 
     _lower_bound: ClassVar[float | None] = 0.0
     _targets: ClassVar[str]  # the name of the field that Ax is compared with
+    _most_bend: ClassVar[float] = 1.0  # of one row's loss
     A: Any
 
     def _normalised(self) -> dict[str, Any]:
@@ -52,6 +55,21 @@ class _LinearModel(ImageLoss):
     @property
     def _has_hessian_gap(self) -> bool:
         return matrices.factorises(self.A)
+
+    @property
+    def _knows_hessian(self) -> bool:
+        return matrices.is_readable(self.A)
+
+    def _hessian_diagonal(self) -> jax.Array:
+        return self._most_bend * self._row_weight * matrices.column_squares(self.A)
+
+    def _hessian_product(self, v: jax.Array) -> jax.Array:
+        return self._most_bend * self._row_weight * matrices.product(self._image(v), self.A)
+
+    def _sample(self) -> Self | None:
+        stride = self.A.shape[0] // _SAMPLE_ROWS
+        is_worth_it = stride >= 8 and not matrices.is_sparse(self.A) and self.A.size > 2**20
+        return self._replace(A=self.A[::stride]) if is_worth_it else None
 
 
 class LeastSquares(_LinearModel):
@@ -97,6 +115,7 @@ class Logistic(_LinearModel):
     """
 
     _targets: ClassVar[str] = "labels"
+    _most_bend: ClassVar[float] = 0.25
     labels: Any
     reduction: str = static(default="mean")
 

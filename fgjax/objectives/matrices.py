@@ -60,6 +60,26 @@ def check_shape(array: Any, shape: tuple[int, ...], name: str) -> None:
         )
 
 
+def is_readable(matrix: Any) -> bool:
+    """Whether it has entries, and is dense or a plain list of them."""
+    return 0 not in matrix.shape and (not is_sparse(matrix) or matrix.n_sparse == 2)
+
+
+def column_squares(matrix: Any) -> jax.Array:
+    """The squared norm of each column."""
+    if not is_sparse(matrix):
+        return jnp.sum(matrix**2, axis=0)
+    return jax.ops.segment_sum(matrix.data**2, matrix.indices[:, 1], matrix.shape[1])
+
+
+def diagonal(matrix: Any) -> jax.Array:
+    """The diagonal of a square matrix."""
+    if not is_sparse(matrix):
+        return jnp.diagonal(matrix)
+    rows, columns = matrix.indices.T
+    return jax.ops.segment_sum(jnp.where(rows == columns, matrix.data, 0), rows, matrix.shape[0])
+
+
 def factorises(matrix: Any) -> bool:
     """Whether a Hessian built from this matrix is worth factorising, and can be definite."""
     rows, columns = matrix.shape

@@ -61,5 +61,15 @@ class Quadratic(Objective):
     def _has_hessian_gap(self) -> bool:
         return matrices.factorises(self.Q)
 
+    @property
+    def _knows_hessian(self) -> bool:
+        return matrices.is_readable(self.Q)
+
+    def _hessian_diagonal(self) -> jax.Array:
+        return matrices.diagonal(self.Q)
+
+    def _hessian_product(self, v: jax.Array) -> jax.Array:
+        return self._image(v)
+
     def _hessian_gap(self, x: PyTree, subgradient: PyTree) -> Scalar:
         return matrices.inverse_squares(self.Q, subgradient).sum() / 2

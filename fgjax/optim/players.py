@@ -10,13 +10,10 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from fgjax import sets
 from fgjax.base.node import static
 from fgjax.base.vectors import PyTree, Scalar, mix, norm, total, working_dtype
 from fgjax.penalties.joint import Term
-from fgjax.penalties.terms import BetweenBounds
 from fgjax.players import Leader, Player, Seat, View
-from fgjax.sets.base import ConvexSet
 
 
 class PartlyOptimisticFTL(Leader):
@@ -80,12 +77,10 @@ class SGD(_Trainer):
         decay = self.decay(view.round - 1)
         direction, _ = decay.update(optax.tree.mul(scales, view.loss), decay.init(last), last)
         target = optax.tree.add_scale(last, -rate, direction)
-        if isinstance(term, BetweenBounds):
-            # A step for each entry is a step of 1, with the penalty's weights scaled to match.
-            weights = (optax.tree.mul(scales, weight) for weight in term.penalty._spread(last))
-            scaled = term.penalty._replace(**dict(zip(vars(term.penalty), weights, strict=True)))
-            return term._replace(penalty=scaled).prox(target, rate), state
-        return term.prox(target, rate if _is_entrywise(term) else rate * scale), state
+        if term.is_entrywise:
+            shaped = jax.tree.map(lambda scale, x: jnp.full_like(x, scale), scales, last)
+            return term.reweighted(shaped).prox(target, rate), state
+        return term.prox(target, rate * scale), state
 
 
 class AdamW(SGD):
@@ -102,7 +97,7 @@ class AdamW(SGD):
         moment = optax.tree.update_moment(view.loss, state["second_moment"], self.b2, 2)
         moment = optax.tree.cast_like(moment, view.loss)
         square = optax.tree.bias_correction(moment, self.b2, view.round)
-        if not _is_entrywise(term):
+        if not term.is_entrywise:
             # The prox is Euclidean. After uneven steps it would settle on the wrong point.
             square = total(square) / max(optax.tree.size(square), 1)
         scale = jax.tree.map(lambda square: 1 / (jnp.sqrt(square) + self.eps), square)
@@ -128,12 +123,3 @@ class DistanceOverGradients(_Trainer):
         divisor = jnp.maximum(size, jnp.finfo(size.dtype).tiny)
         target = jax.tree.map(lambda x, y: x - distance * (y / divisor), view.last_move, view.loss)
         return term.prox(target, distance / divisor), {"distance": distance, "gradient_size": size}
-
-
-def _is_entrywise(term: Term) -> bool:
-    """Whether the set and the penalty act on each entry alone."""
-    if term.penalty is not None:
-        return isinstance(term, BetweenBounds)
-    parts = term.constraint.sets if isinstance(term.constraint, sets.Product) else term.constraint
-    members = jax.tree.leaves(parts, is_leaf=lambda part: isinstance(part, ConvexSet))
-    return all(isinstance(member, sets.Box | sets.NonNegative) for member in members)

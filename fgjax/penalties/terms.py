@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from fgjax import sets
 from fgjax.base.checks import as_point, every, matching
 from fgjax.base.node import Condition, Node, enforce, static
 from fgjax.base.vectors import (
@@ -24,17 +25,32 @@ from fgjax.base.vectors import (
 )
 from fgjax.penalties.base import Norm, as_step, least_share, like
 from fgjax.penalties.elastic import L1, Elastic
-from fgjax.penalties.entrywise import FREE, Bounds
+from fgjax.penalties.entrywise import FREE, Bounds, Entrywise
+from fgjax.penalties.groups import GroupLasso
+from fgjax.penalties.norms import LInf
+from fgjax.penalties.variation import TotalVariation
 from fgjax.penalties.weights import may_be_positive
-from fgjax.sets import NonNegative
-from fgjax.sets.base import Slack
+from fgjax.sets.base import ConvexSet, Slack
 from fgjax.sets.flat import free_slack
 from fgjax.sets.spectral import as_matrix
+
+_CHEAP_SETS = (
+    *(sets.Box, sets.NonNegative, sets.Simplex, sets.CappedSimplex, sets.L1Ball, sets.L2Ball),
+    *(sets.Halfspace, sets.Affine, sets.SecondOrderCone),
+)
 
 
 def pair_name(constraint: Any, penalty: Any) -> str:
     """How messages refer to the two."""
     return f"The constraint {type(constraint).__name__} with the penalty {type(penalty).__name__}"
+
+
+def _members(constraint: Any, kinds: Any) -> bool:
+    """Whether the set, or each part of a product, is absent or of one of these kinds."""
+    if not isinstance(constraint, sets.Product):
+        return constraint is None or isinstance(constraint, kinds)
+    parts = jax.tree.leaves(constraint.sets, is_leaf=lambda part: isinstance(part, ConvexSet))
+    return all(_members(part, kinds) for part in parts)
 
 
 class Term(Node):
@@ -79,6 +95,26 @@ class Term(Node):
     def slack(self, x: PyTree, g: PyTree) -> Slack:
         """How far a feasible `x` is from minimising ⟨scale·g, ·⟩ + h; never too small."""
         return self._slack(widened(as_point(x)), widened(as_point(g, "g")))
+
+    @property
+    def is_entrywise(self) -> bool:
+        """Whether h acts on each entry alone, so that each may take a step of its own size."""
+        bounds = _members(self.constraint, sets.Box | sets.NonNegative)
+        return bounds and isinstance(self.penalty, Entrywise | None)
+
+    @property
+    def has_cheap_prox(self) -> bool:
+        """Whether a prox is a few passes over the entries, with no decomposition or inner solve."""
+        cheap = isinstance(self.penalty, Entrywise | GroupLasso | LInf | TotalVariation | None)
+        return cheap and _members(self.constraint, _CHEAP_SETS)
+
+    def reweighted(self, factors: PyTree) -> Self:
+        """An entrywise h with each entry's penalty scaled. Its prox scales the steps alike."""
+        if self.penalty is None:
+            return self
+        weights = (optax.tree.mul(factors, weight) for weight in self.penalty._spread(factors))
+        scaled = dict(zip(vars(self.penalty), weights, strict=True))
+        return self._replace(penalty=self.penalty._replace(**scaled))
 
     def _settled(self, x: PyTree) -> Self:
         """A copy with the static facts filled in, while the parameters may still be concrete."""
@@ -148,7 +184,7 @@ class BetweenBounds(Term):
     def _bounds(self) -> Bounds:
         if self.constraint is None:
             return FREE
-        if isinstance(self.constraint, NonNegative):
+        if isinstance(self.constraint, sets.NonNegative):
             return 0.0, np.inf
         return self.constraint.lower, self.constraint.upper
 
@@ -294,6 +330,10 @@ class ByPart(Term):
             has_response=all(part.has_response for part in self.parts),
             certifies=all(part.certifies for part in self.parts),
         )
+
+    def reweighted(self, factors: PyTree) -> Self:
+        """Part by part."""
+        return self._replace(parts=tuple(self._each("reweighted", factors)))
 
     def _each(self, method: str, *points: PyTree, **keywords: Any) -> list[Any]:
         subtrees = self.constraint._each(lambda _, *subtrees: subtrees, *points)

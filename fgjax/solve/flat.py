@@ -49,6 +49,9 @@ class _Unravelling(Node):
     def prox_near(self, x: jax.Array, step: Scalar, near: jax.Array) -> jax.Array:
         return self.prox(x, step)
 
+    def reweighted(self, factors: jax.Array) -> "_Unravelling":
+        return self._replace(inner=self.inner.reweighted(self.unravel(factors)))
+
     def value(self, x: jax.Array) -> Scalar:
         return self.inner.value(self.unravel(x))
 

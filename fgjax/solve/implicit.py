@@ -22,6 +22,7 @@ class Backward(NamedTuple):
 
     converged: jax.Array
     curvature: jax.Array
+    units: PyTree  # of the entries, if the solve gave each its own
     tol: Scalar
     max_steps: Scalar
 
@@ -115,15 +116,25 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
     """
     (problem, point, backward), tangent = primals, tangents[0]
     point = solution_of(problem, point, backward)  # so that this rule has derivatives too
-    x, unravel = ravel(point)
+    x, restore = ravel(point)
     if not problem.term.has_prox:
-        return point, unravel(_refusal(x, tangent))
+        return point, restore(_refusal(x, tangent))
+    # From here on x is in the units of the forward solve, where the system is better conditioned.
+    units = jnp.ones_like(x)
+    if backward.units is not None:
+        units = ravel(jax.tree.map(jnp.full_like, point, backward.units))[0]
+    x = x * units
+
+    def unravel(x: jax.Array) -> PyTree:
+        return restore(x / units)
 
     def gradient_of(objective: Any, x: jax.Array) -> jax.Array:
-        return ravel(objective._evaluate(objective._locate(unravel(x)))[1])[0].astype(x.dtype)
+        gradient = objective._evaluate(objective._locate(unravel(x)))[1]
+        return ravel(gradient)[0].astype(x.dtype) / units
 
     def prox_of(term: Any, shifted: jax.Array) -> jax.Array:
-        return ravel(term.prox(unravel(shifted), step))[0]
+        term = term if backward.units is None else term.reweighted(restore(units**-2))
+        return ravel(term.prox(unravel(shifted), step))[0] * units
 
     prepared = problem.objective._prepared(x.dtype)
     gradient, hessian = jax.linearize(functools.partial(gradient_of, prepared), x)
@@ -136,6 +147,7 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
     dg = dp = jnp.zeros_like(x)
     if _moving(tangent.objective):
         dg = _along(lambda f: ravel(jax.grad(f)(point))[0], problem.objective, tangent.objective)
+        dg /= units
     if _moving(tangent.term):
         dp = _along(lambda term: prox_of(term, shifted), problem.term, tangent.term)
 

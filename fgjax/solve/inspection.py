@@ -8,8 +8,9 @@ import optax
 
 from fgjax.base.vectors import PyTree, inner, norm, ratio
 from fgjax.game.match import Match
-from fgjax.mirrors import Mirror
+from fgjax.mirrors import Euclidean, Mirror
 from fgjax.objectives.base import point_of
+from fgjax.players import mirror_of
 
 
 class Candidate(NamedTuple):
@@ -45,30 +46,26 @@ def by_prox(match: Match, located: PyTree, curvature: jax.Array, exact: bool = T
     """
     average, term = point_of(located), match.problem.term
     value, gradient = match.problem.objective._evaluate(located)
-    shifted = optax.tree.add_scale(average, -1 / curvature, gradient)
-    x = (
-        term.prox(shifted, 1 / curvature)
-        if exact
-        else term.prox_near(shifted, 1 / curvature, average)
-    )
+    mirror = mirror_of(match.game.method.x_player)
+    assert isinstance(mirror, Euclidean)
+    x, normal = mirror._landing(term, gradient, average, curvature, exact)
     new_value, new_gradient = match.evaluate(x)
-    subgradient = optax.tree.add_scale(new_gradient, curvature, optax.tree.sub(shifted, x))
+    subgradient = optax.tree.add(new_gradient, normal)
     step = optax.tree.sub(x, average)
-    square = inner(step, step)
-    met = ratio(inner(optax.tree.sub(new_gradient, gradient), step), square)
+    weighted = mirror._weighted(step)
+    met = ratio(inner(optax.tree.sub(new_gradient, gradient), step), inner(weighted, step))
+    pull = curvature * mirror._steepness(weighted)
     unknown = optax.tree.full_like(x, jnp.nan)
     at_average = gradient if term.constraint is None and term.penalty is None else unknown
     return Inspection(
-        Candidate(
-            average, value, term.value(average), gradient, at_average, curvature * square**0.5
-        ),
+        Candidate(average, value, term.value(average), gradient, at_average, pull),
         Candidate(
             x,
             new_value,
             term.value(x),
             new_gradient,
             subgradient if exact else unknown,
-            norm(subgradient),
+            mirror._steepness(subgradient),
         ),
         jnp.where(jnp.isfinite(new_value), met, jnp.nan),
     )
@@ -102,9 +99,11 @@ def rounding_floor(match: Match, mirror: Mirror, at: Candidate) -> jax.Array:
         at.subgradient,
     )
     _, gradient = match.evaluate(mirror.start(match.problem.term, probe))
-    sensitivity = norm(optax.tree.sub(gradient, at.gradient)) / stretch
+    sensitivity = mirror._steepness(optax.tree.sub(gradient, at.gradient)) / stretch
     roundings = 4 if match.problem.term.constraint is None else 16  # a projection adds its own
-    return roundings * eps * (jnp.nan_to_num(sensitivity, posinf=0) + norm(at.gradient))
+    return (
+        roundings * eps * (jnp.nan_to_num(sensitivity, posinf=0) + mirror._steepness(at.gradient))
+    )
 
 
 def look_convex(a: Candidate, b: Candidate) -> jax.Array:

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import optax
 
 from fgjax.base.members import unless, worst_member
-from fgjax.base.vectors import PyTree, all_finite, inner, largest, norm, ratio, select
+from fgjax.base.vectors import PyTree, Scalar, all_finite, inner, largest, ratio, select
 from fgjax.game.certificate import believable, gap_at
 from fgjax.game.match import Match, MatchState
+from fgjax.mirrors import Mirror
 from fgjax.players import mirror_of
 from fgjax.solve import inspection
 from fgjax.solve.inspection import Candidate, Inspection
@@ -38,8 +39,13 @@ class Judge(NamedTuple):
     stopping: Stopping
     start: Candidate
     start_scales: Scales
-    is_warm: bool
+    is_warm: Scalar  # whether the scales are given, and not to be found on the way
     is_rough: bool  # whether the rounds take inexact steps
+
+    @property
+    def mirror(self) -> Mirror:
+        """The x-player's, in whose units lengths and residuals are measured."""
+        return mirror_of(self.match.game.method.x_player)
 
     def first(self, status: jax.Array) -> Standing:
         """The standing before any inspection."""
@@ -63,11 +69,10 @@ class Judge(NamedTuple):
         descent = inner(optax.tree.add(start.gradient, at.gradient), way) / 2 + relief
         measured = (start.value - at.value) + relief + _rounding(start, at)
         descent = jnp.maximum(jnp.minimum(descent, (30 if at.by_prox else 1) * measured), 0)
-        gradient = known.gradient
-        if not self.is_warm:
-            # The start may minimise f alone, so that only the penalty's pull sets a scale.
-            gradient = jnp.maximum(gradient, norm(at.gradient) / 10)
-            gradient = jnp.minimum(gradient, ratio(3 * descent, inner(way, way) ** 0.5, jnp.inf))
+        # The start may minimise f alone, so that only the penalty's pull sets a scale.
+        gradient = jnp.maximum(known.gradient, self.mirror._steepness(at.gradient) / 10)
+        gradient = jnp.minimum(gradient, ratio(3 * descent, self.mirror._length(way), jnp.inf))
+        gradient = jnp.where(self.is_warm, known.gradient, gradient)
         return Scales(curvature, gradient, known.descent + descent)
 
     def relative(self, at: Candidate, scales: Scales) -> jax.Array:
@@ -130,7 +135,7 @@ class Judge(NamedTuple):
         figures = jnp.stack([at.residual, gap])
         improved = figures < 0.95 * last.records
         improved_at = jnp.where(improved.any(), rounds, last.improved_at)
-        resting = _is_resting(at, last.candidate, searched)
+        resting = _is_resting(self.mirror, at, last.candidate, searched)
         stalled = resting & (rounds - improved_at >= 24 + rounds // 4)
         finite = all_finite(at.value + inner(at.gradient, at.x)) & (largest(at.x) < self._too_far)
         endings = {
@@ -167,10 +172,9 @@ class Judge(NamedTuple):
             self.relative(at, standing.scales) < 3 * tol
         )
         if at.by_prox:
-            mirror = mirror_of(self.match.game.method.x_player)
             floor = jax.lax.cond(
                 worst_member(stalled),
-                lambda: inspection.rounding_floor(self.match, mirror, at),
+                lambda: inspection.rounding_floor(self.match, self.mirror, at),
                 lambda: jnp.zeros_like(at.residual),
             )
             scales = standing.scales._replace(gradient=1.001 * floor / tol)
@@ -191,12 +195,14 @@ def _beats(new: Candidate, old: Candidate) -> jax.Array:
     return ~(new.residual >= old.residual) | (fall > _rounding(new, old))
 
 
-def _is_resting(at: Candidate, last: Candidate, searched: jax.Array | None) -> jax.Array:
+def _is_resting(
+    mirror: Mirror, at: Candidate, last: Candidate, searched: jax.Array | None
+) -> jax.Array:
     """Whether the point has stopped moving, or its residual could be rounding alone."""
     eps, move = 16 * jnp.finfo(at.value.dtype).eps, optax.tree.sub(at.x, last.x)
-    size = inner(at.x, at.x) ** 0.5
-    still = inner(move, move) ** 0.5 <= eps * size
+    size = mirror._length(at.x)
+    still = mirror._length(move) <= eps * size
     if searched is None:
         return still
-    noise = searched * size + norm(at.gradient) + searched**0.5 * abs(at.value) ** 0.5
+    noise = searched * size + mirror._steepness(at.gradient) + searched**0.5 * abs(at.value) ** 0.5
     return still | (at.residual <= eps * noise)

@@ -18,10 +18,10 @@ from fgjax.penalties.base import Penalty
 from fgjax.players import mirror_of
 from fgjax.problem import Problem, at_full_precision, pose
 from fgjax.sets.base import ConvexSet
+from fgjax.solve.attempts import solve
 from fgjax.solve.compiling import solver_jit
 from fgjax.solve.flat import flattened
 from fgjax.solve.implicit import Backward, solution_of, value_of
-from fgjax.solve.loop import solve
 from fgjax.solve.progress import check_progress
 from fgjax.solve.solution import ConvergenceWarning, Solution, Status
 from fgjax.solve.stopping import Stopping, stopping_for
@@ -110,11 +110,11 @@ def _minimize(
     dtype = working_dtype(x0)
     stopping = stopping.prepared(dtype)
     fixed = jax.lax.stop_gradient((problem, method, cast(x0, dtype), warm, stopping))
-    solution = _solve_flat(*fixed, progress) if _flattens(*fixed[:3]) else solve(*fixed, progress)
+    solution, units = (_solve_flat if _flattens(*fixed[:3]) else solve)(*fixed, progress)
     if any(leaf.dtype != dtype for leaf in jax.tree.leaves(x0)):
         solution = _rounded(solution, fixed[0].prepared(dtype), x0, fixed[-1])
     settings = fixed[-1].backward_tol, fixed[-1].backward_max_steps
-    backward = Backward(solution.converged, solution._scales.curvature, *settings)
+    backward = Backward(solution.converged, solution._scales.curvature, units, *settings)
     x = solution_of(problem, solution.x, backward)
     objective = problem.objective
     return solution._replace(
@@ -132,11 +132,11 @@ def _flattens(problem: Problem, method: Method, x0: PyTree) -> bool:
 
 def _solve_flat(
     problem: Problem, method: Method, x0: PyTree, warm: Any, stopping: Stopping, progress: bool
-) -> Solution:
+) -> tuple[Solution, PyTree]:
     problem, x0, unravel = flattened(problem, x0)
     warm = warm and (ravel(warm[0])[0], warm[1])
-    solution = solve(problem, method, x0, warm, stopping, progress)
-    return solution._replace(x=unravel(solution.x))
+    solution, units = solve(problem, method, x0, warm, stopping, progress)
+    return solution._replace(x=unravel(solution.x)), None if units is None else unravel(units)
 
 
 def _rounded(solution: Solution, problem: Problem, x0: PyTree, stopping: Stopping) -> Solution:

@@ -79,10 +79,8 @@ class SmoothnessSearch(_Searching):
         """Restart when the move opposes the average's progress, or leaves f's domain."""
         bend, square = outcome.curvature(weight.share, False)
         kept, state = self._judge(state, bend, square)
-        step = optax.tree.sub(outcome.move, outcome.last_move)
         # A move that rests on a vertex counts too, or the average would only creep up to it.
-        opposed = inner(step, optax.tree.sub(outcome.move, outcome.average)) <= 0
-        restart = jnp.where(kept, opposed, ~jnp.isfinite(bend))
+        restart = jnp.where(kept, outcome.agreement() <= 0, ~jnp.isfinite(bend))
         weight = Weight(
             jnp.where(kept, weight.share, 0),
             jnp.where(kept, weight.inverse_total, outcome.last.inverse_total),

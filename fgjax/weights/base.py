@@ -36,6 +36,8 @@ class Outcome(NamedTuple):
         curvature: a function of (share, from_average) that makes one trial evaluation at the new
             average, and gives f's curvature between the query and there, or NaN outside f's
             domain. The direction is x_t less the average or the last move.
+        agreement: a function that gives the inner product of x_t less the last move with x_t less
+            the average.
     """
 
     round: jax.Array
@@ -46,6 +48,7 @@ class Outcome(NamedTuple):
     gradient: PyTree
     gain: Callable[[], jax.Array]
     curvature: Callable[[Scalar, bool], tuple[jax.Array, jax.Array]]
+    agreement: Callable[[], jax.Array]
 
 
 class Verdict(NamedTuple):
