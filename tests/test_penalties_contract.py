@@ -1,5 +1,7 @@
 """One contract for every penalty, alone or joined with a set."""
 
+import warnings
+
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
@@ -65,7 +67,13 @@ def solve(case, objective, reach=None):
     u = cp.Variable(case.shape)
     limits = [] if reach is None else [u <= reach, u >= -reach]
     problem = cp.Problem(cp.Minimize(objective(u)), case.constraints(u) + limits)
-    problem.solve(solver=cp.CLARABEL)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Solution may be inaccurate")
+        problem.solve(solver=cp.CLARABEL)
+    # A tilt on the dual ball's edge has a ray of minimisers, where an interior point can stall.
+    if problem.status != cp.OPTIMAL:
+        problem.solve(solver=cp.SCS, eps=1e-8)
+    assert problem.status == cp.OPTIMAL
     return problem.value, u.value
 
 
