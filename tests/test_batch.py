@@ -79,3 +79,13 @@ def test_working_memory_does_not_grow_with_the_batch():
         return batched.lower(jnp.zeros((size, 6))).compile().memory_analysis().temp_size_in_bytes
 
     assert working_bytes(80_000) <= 2 * working_bytes(80) + 80_000 * 4 * 4
+
+
+def test_a_shared_integer_may_set_a_shape_or_the_rounds():
+    def run(b, n):
+        f = fg.objectives.LeastSquares(A[:n], b[:n])
+        return fg.play(f, jnp.zeros(4), method=fg.methods.nesterov(20.0), rounds=n).x
+
+    for n in 2, np.int64(3), 2:
+        found, expected = (m(run, (0, None))(TARGETS, n) for m in (fg.batch, jax.vmap))
+        np.testing.assert_allclose(found, expected, atol=1e-6)

@@ -53,6 +53,10 @@ CALLS = {
     "step": lambda c: (
         fg.play(distance, START, (c,), method=fg.methods.nesterov(1 + c / 9), rounds=900).x
     ),
+    "shared integer": lambda c: fg.batch(jnp.add, (0, None))(START, c),
+    "shared float": lambda c: fg.batch(lambda x, n, t: x[:n] + t, (0, None, None))(
+        START[None], 1, float(c)
+    ),
     "batch": lambda c: (
         fg.batch(lambda t: fg.minimize(distance, START, (t,)), tile=2)(np.full(5, c, np.float32)).x
     ),
@@ -69,6 +73,16 @@ def test_new_values_do_not_compile_again(name):
     assert first and not later
     for c, x in zip((2, 3, 4), results, strict=True):
         np.testing.assert_allclose(x, c, rtol=1e-3)
+
+
+def test_an_integer_in_args_may_set_a_shape_and_is_never_stale():
+    def fun(x, n):
+        return distance(x, 0) - jnp.sum(x[:n])
+
+    for n in 1, 2, 1:
+        run = fg.play(fun, START, (n,), method=fg.methods.nesterov(1.0), rounds=900)
+        for x in fg.minimize(fun, START, (n,)).x, run.x:
+            np.testing.assert_allclose(x, np.arange(2) < n, atol=1e-3)
 
 
 def test_fun_is_traced_once():

@@ -75,6 +75,8 @@ REFUSED = [
     ("`devices`", lambda: fg.batch(bowl, devices=2)),
     ("`in_axes`", lambda: fg.batch(bowl, (0, 0))(EYE)),
     ("`in_axes`", lambda: fg.batch(jnp.add)(EYE, 1.0)),
+    ("list of numbers to an array", lambda: fg.batch(bowl)([0.1, 1.0])),
+    ("Keyword arguments", lambda: fg.batch(jnp.round, (0, None))(EYE, decimals=1)),
     ("`in_axes`", lambda: fg.batch(jnp.add)(ONES, np.ones(3))),
 ]
 

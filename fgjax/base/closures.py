@@ -3,6 +3,7 @@
 This makes closed-over arrays differentiable, and lets equal programs share one compilation.
 """
 
+import contextlib
 import functools
 import types
 import weakref
@@ -160,11 +161,27 @@ def _owned(constant: Any) -> Any:
         return jax.device_put(np.array(constant))
 
 
+def _is_integer(leaf: Any) -> bool:
+    """Whether it is one integer on the host, such as could set a shape."""
+    return type(leaf) is int or (
+        isinstance(leaf, np.ndarray | np.generic) and leaf.ndim == 0 and leaf.dtype.kind in "iu"
+    )
+
+
+def _closure(function: Callable[..., Any], arrays: list[Any]) -> Closure:
+    closed, outputs = jax.make_jaxpr(function, return_shape=True)(*arrays)
+    jaxpr = closed.jaxpr  # rebuilt, because newer versions of JAX keep the constants in it
+    parts = jaxpr.constvars, jaxpr.invars, jaxpr.outvars, jaxpr.eqns, jaxpr.effects
+    program = Program(core.Jaxpr(*parts, debug_info=jaxpr.debug_info), outputs)
+    return Closure(program, [_owned(x) for x in closed.consts])
+
+
 def trace(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Closure:
     """`function` as a `Closure` over the arrays and numbers in `args`; other leaves are fixed.
 
     A function is traced again only when the argument types, or a value that it reads from an
-    enclosing scope, have changed. `jax.jit` would quietly keep the old value.
+    enclosing scope, have changed. `jax.jit` would quietly keep the old value. Integers are fixed
+    too if the function cannot be traced otherwise, as when one is the bound of a slice.
     """
     if isinstance(function, Closure):
         return function
@@ -181,21 +198,27 @@ def trace(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Closure
         known = _traces.setdefault(function, {})
     except TypeError:  # unhashable, or not weakly referable
         known = {}
-    if signature in known and known[signature][0] == _key(list(_reachable(function))):
-        return known[signature][1]
+    integers = tuple((i, int(leaf)) for i, leaf in enumerate(leaves) if _is_integer(leaf))
+    for key in (signature, ()), (signature, integers):
+        if key in known and known[key][0] == _key(list(_reachable(function))):
+            return known[key][1]
 
-    def of_arrays(*arrays: Any) -> Any:
-        supply = iter(arrays)
-        inputs = [next(supply) if is_array(x) else x for x in leaves]
-        args, kwargs = jax.tree.unflatten(structure, inputs)
-        return function(*args, **kwargs)
+    def traced(fixed: tuple[tuple[int, int], ...]) -> Closure:
+        def of_arrays(*arrays: Any) -> Any:
+            supply = iter(arrays)
+            inputs = [next(supply) if is_array(x) else x for x in leaves]
+            for index, value in fixed:  # still an input, so that callers need not know
+                inputs[index] = value
+            args, kwargs = jax.tree.unflatten(structure, inputs)
+            return function(*args, **kwargs)
 
-    closed, outputs = jax.make_jaxpr(of_arrays, return_shape=True)(*arrays_of(leaves))
-    jaxpr = closed.jaxpr  # rebuilt, because newer versions of JAX keep the constants in it
-    parts = jaxpr.constvars, jaxpr.invars, jaxpr.outvars, jaxpr.eqns, jaxpr.effects
-    program = Program(core.Jaxpr(*parts, debug_info=jaxpr.debug_info), outputs)
-    closure = Closure(program, [_owned(x) for x in closed.consts])
-    read = list(_reachable(function))
-    if not is_traced((closure, read)):
-        known[signature] = (_key(read), closure)
-    return closure
+        closure, read = _closure(of_arrays, arrays_of(leaves)), list(_reachable(function))
+        if not is_traced((closure, read)):
+            known[signature, fixed] = (_key(read), closure)
+        return closure
+
+    if integers:
+        # Code refuses a tracer with errors of many types. Any other fault is raised again below.
+        with contextlib.suppress(Exception):
+            return traced(())
+    return traced(integers)

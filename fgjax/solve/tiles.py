@@ -56,7 +56,8 @@ def member_of(
     except ValueError as error:
         raise ValueError(
             f"`in_axes` must be an integer, or a tuple with an entry for each of the {len(args)} "
-            f"arguments. Found {in_axes!r}."
+            f"positional arguments. Found {in_axes!r}. Keyword arguments are always mapped over "
+            "axis 0, so pass a shared one by position."
         ) from error
     examples, shared, mapped = [], [], []
     for leaf, axis in zip(leaves, axes, strict=True):
@@ -67,7 +68,8 @@ def member_of(
         if not -np.ndim(leaf) <= axis < np.ndim(leaf):
             raise ValueError(
                 f"`in_axes` maps axis {axis} of an argument of shape {np.shape(leaf)}. "
-                "Use None for an argument that all members share."
+                "Convert a list of numbers to an array with `jnp.array`. For an argument that all "
+                "members share, pass it by position and use None."
             )
         kind, axis = jax.typeof(leaf), axis % leaf.ndim
         shape = kind.shape[:axis] + kind.shape[axis + 1 :]
