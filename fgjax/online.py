@@ -226,7 +226,7 @@ def play(
 def _as_data(data: Any) -> Any:
     """A list of numbers as one array, in which integer labels stay integers."""
     is_listed = isinstance(data, list) and all(map(np.isscalar, jax.tree.leaves(data)))
-    return np.asarray(data) if is_listed else as_data(data)
+    return as_data(np.asarray(data) if is_listed else data, "data")
 
 
 def _length(stream: PyTree, name: str) -> int:

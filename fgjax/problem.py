@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 
-from fgjax.base.checks import as_data, as_scalar, every, non_negative
+from fgjax.base.checks import as_args, as_scalar, every, non_negative
 from fgjax.base.node import Condition, Node
 from fgjax.base.vectors import PyTree, Scalar, cast
 from fgjax.objectives.base import Objective, traced_function
@@ -68,9 +68,7 @@ def pose(
     has_aux: bool = False,
 ) -> Problem:
     """Check what a user passed, once, against variables like `x`."""
-    if not isinstance(args, tuple | list):
-        raise TypeError(f"`args` must be a tuple. Found {type(args).__name__}. Write `(value,)`.")
-    args = as_data(tuple(args))
+    args = as_args(args)
     term = join(constraint, penalty, x)
     objective: Objective
     if isinstance(fun, Objective) and not has_aux:

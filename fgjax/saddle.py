@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from fgjax.base.checks import as_count, as_data, as_point
+from fgjax.base.checks import as_args, as_count, as_point
 from fgjax.base.limits import MAX_BYTES
 from fgjax.base.node import Node, enforce
 from fgjax.base.records import as_record
@@ -117,7 +117,7 @@ def play(
     rows = dict(zip(("x", "y", "move_x", "move_y"), 2 * starts, strict=True))
     rows |= dict.fromkeys(("value", "gap", "regret_x", "regret_y"), number)
     record = as_record(record, rows, rounds, max_bytes)
-    return _play(_traced(payoff, x, y, as_data(tuple(args))), learners, starts, rounds, record)
+    return _play(_traced(payoff, x, y, as_args(args)), learners, starts, rounds, record)
 
 
 @at_full_precision

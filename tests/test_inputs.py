@@ -6,11 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
 
 import fgjax as fg
 
 S, P, M, O = fg.sets, fg.penalties, fg.methods, fg.objectives
 EYE, ONES = np.eye(2), np.ones(2)
+HUGE = np.array([3_000_000_000, 1])
 
 
 def bowl(x):
@@ -46,7 +48,16 @@ REFUSED = [
     ("`warm_start`", lambda: minimize(warm_start=ONES)),
     ("`warm_start.x`", lambda: minimize(x0=np.ones(3), warm_start=minimize())),
     ("`method` must be", lambda: minimize(method="nesterov")),
-    ("`method` must be", lambda: minimize(method=M.frank_wolfe)),
+    ("`method` must be.*Call it", lambda: minimize(method=M.frank_wolfe)),
+    ("`method` must be.*Call it", lambda: fg.optim.transform(M.frank_wolfe)),
+    ("`record` must be a list", lambda: play(record=True)),
+    ("CappedSimplex.*Product.*Custom", lambda: minimize(constraint=[S.Box(0, 1), S.Simplex()])),
+    ("ElasticNet.*Custom", lambda: minimize(penalty=(P.L1(1), P.SquaredL2(1)))),
+    ("`offset`.*Several inequalities", lambda: S.Halfspace(EYE, ONES)),
+    ("`normal`.*Several inequalities", lambda: minimize(constraint=S.Halfspace(EYE, 0))),
+    ("`args` holds the integer 3000000000", lambda: minimize(jnp.dot, args=(HUGE,))),
+    ("`data` holds the integer -3000000000", lambda: O.FiniteSum(jnp.dot, -HUGE)),
+    ("does not fit JAX's uint32", lambda: fg.batch(bowl)(2 * HUGE.astype(np.uint64))),
     ("linear oracle", lambda: minimize(method=M.frank_wolfe())),
     ("linear oracle", lambda: play(method=M.frank_wolfe(), constraint=S.NonNegative())),
     ("only a linear oracle", lambda: play(constraint=S.Custom(lmo=jnp.sign))),
@@ -85,6 +96,17 @@ REFUSED = [
 def test_refused(message, call):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+def test_large_integers_are_kept_in_64_bit_mode(x64):
+    np.testing.assert_array_equal(fg.batch(jnp.negative)(HUGE), -HUGE)
+
+
+@pytest.mark.parametrize("dtype", [float, int])
+def test_a_scipy_sparse_matrix_in_args(dtype):
+    A, b = np.array([[2, 0], [0, 1], [1, 1]], dtype), np.arange(3.0)
+    found = minimize(lambda x, A: jnp.sum((A @ x - b) ** 2), args=(scipy.sparse.csr_matrix(A),))
+    np.testing.assert_allclose(found.x, np.linalg.lstsq(A, b)[0], atol=1e-4)
 
 
 def test_a_gradient_table_above_the_limit_is_refused_before_it_is_built():

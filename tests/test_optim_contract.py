@@ -147,6 +147,8 @@ def test_params_are_required(name):
     optimizer = OPTIMIZERS[name](RATE)
     with pytest.raises(ValueError, match="needs the current `params`"):
         optimizer.update(zeros(), optimizer.init(zeros()))
+    with pytest.raises(TypeError, match="`state` must be.*in that order"):
+        optimizer.update(zeros(), zeros(), optimizer.init(zeros()))
 
 
 @pytest.mark.parametrize(

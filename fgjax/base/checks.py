@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.experimental import sparse
 
 from fgjax.base.node import Condition
 from fgjax.base.vectors import PyTree
@@ -66,14 +67,44 @@ def like(tree: PyTree, x: PyTree, name: str, of: str = "x0") -> PyTree:
     return optax.tree.cast_like(tree, x)
 
 
-def as_data(tree: PyTree) -> PyTree:
+def _check_integers(array: np.ndarray, name: str) -> None:
+    """Refuse integers that JAX would wrap around as it narrows them to 32 bits."""
+    dtype = jax.dtypes.canonicalize_dtype(array.dtype) if array.dtype.kind in "iu" else array.dtype
+    if dtype == array.dtype or array.size == 0:
+        return
+    for extreme in array.min(), array.max():
+        if not np.iinfo(dtype).min <= extreme <= np.iinfo(dtype).max:
+            raise ValueError(
+                f"`{name}` holds the integer {extreme}, which does not fit JAX's {dtype}. Convert "
+                'it with `.astype(float)`, or call `jax.config.update("jax_enable_x64", True)`.'
+            )
+
+
+def as_data(tree: PyTree, name: str) -> PyTree:
     """Array-likes, such as pandas objects, as arrays of their own dtype; the rest as it is."""
 
     def convert(leaf: Any) -> Any:
-        foreign = hasattr(leaf, "__array__") and not isinstance(leaf, jax.Array)
-        return np.asarray(leaf) if foreign else leaf
+        if hasattr(leaf, "__array__") and not isinstance(leaf, jax.Array):
+            leaf = np.asarray(leaf)
+            _check_integers(leaf, name)
+        return leaf
 
     return jax.tree.map(convert, tree)
+
+
+def as_args(args: Any) -> tuple[Any, ...]:
+    """A function's further arguments as data. A SciPy sparse matrix becomes a BCOO."""
+    if not isinstance(args, tuple | list):
+        raise TypeError(f"`args` must be a tuple. Found {type(args).__name__}. Write `(value,)`.")
+
+    def convert(leaf: Any) -> Any:
+        if not hasattr(leaf, "tocoo"):
+            return leaf
+        matrix = leaf.tocoo()
+        _check_integers(matrix.data, "args")
+        return sparse.BCOO.from_scipy_sparse(matrix)
+
+    return jax.tree.map(convert, as_data(tuple(args), "args"))
 
 
 def as_count(value: Any, name: str, least: int = 0) -> int:

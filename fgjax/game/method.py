@@ -129,11 +129,18 @@ def below_smoothness(strong_convexity: Scalar, smoothness: Scalar) -> Condition:
     )
 
 
+def uncalled(found: Any) -> str | None:
+    """What to say of a recipe that was passed without being called."""
+    if callable(found) and getattr(found, "__module__", "").startswith("fgjax.methods"):
+        return f"the recipe itself. Call it: `fg.methods.{found.__name__}(...)`."
+    return None
+
+
 def suited(method: Any, term: Term) -> Method:
     """The user's `method`, checked against the problem's set and penalty."""
     from_user = "`method` must be like `fg.methods.nesterov(smoothness)` or `fg.Method(...)`."
     if not isinstance(method, Method):
-        raise TypeError(f"{from_user} Found {method!r}.")
+        raise TypeError(f"{from_user} Found {uncalled(method) or f'{method!r}.'}")
     method = method._suited_to(term)
     enforce("`method` does not fit the problem", method._requirements(term))
     return method

@@ -30,7 +30,7 @@ class FiniteSum(Objective):
     reduction: str = static(default="mean")
 
     def _normalised(self) -> dict[str, Any]:
-        return {"term": as_pytree(self.term, "term"), "data": as_data(self.data)}
+        return {"term": as_pytree(self.term, "term"), "data": as_data(self.data, "data")}
 
     def _conditions(self) -> Iterator[Condition]:
         yield known_reduction(self.reduction)

@@ -9,7 +9,7 @@ import optax
 
 from fgjax.base.checks import as_floats
 from fgjax.base.vectors import PyTree, norm, select, widened
-from fgjax.game.method import Method, suited
+from fgjax.game.method import Method, suited, uncalled
 from fgjax.game.round import Game, GameState
 from fgjax.mirrors import Euclidean
 from fgjax.optim.state import OptimizerState, packed, unpacked
@@ -46,10 +46,10 @@ def transform(
     Array([1., 0.], dtype=float32)
     """
     if not isinstance(method, Method):
-        raise TypeError(
-            f"`method` must be like `fg.methods.nesterov(smoothness)`. Found {method!r}. "
-            "For an optax optimizer, use `fg.optim.accelerate`."
+        found = (
+            uncalled(method) or f"{method!r}. For an optax optimizer, use `fg.optim.accelerate`."
         )
+        raise TypeError(f"`method` must be like `fg.methods.nesterov(smoothness)`. Found {found}")
     if method.weights.searches:
         raise ValueError(
             "`method` searches for its step at trial points, and an optax optimizer sees only "
@@ -99,6 +99,11 @@ def optimizer_of(
             raise ValueError(
                 "An `fg.optim` optimizer needs the current `params`. "
                 "Call `optimizer.update(grads, state, params)`."
+            )
+        if not isinstance(state, OptimizerState):
+            raise TypeError(
+                f"`state` must come from `init` or `update`. Found a {type(state).__name__}. "
+                "Call `optimizer.update(grads, state, params)` in that order."
             )
         if not jax.tree.leaves(params):  # a group of `optax.partition` may be empty
             return updates, state

@@ -32,6 +32,13 @@ _EXACT_PAIRS = """The exact pairs are:
   L1, SquaredL2, ElasticNet or Entropy with a Product of sets that each pair with it.
 L1Ball and L2Ball must have no `center`, except with SquaredL2."""
 
+_SEVERAL = {
+    "constraint": "Sets cannot be intersected. Use `CappedSimplex` for a simplex with bounds, "
+    "`Product` for a set on each leaf, or `Custom` with your own projection or oracle.",
+    "penalty": "Penalties cannot be added. Use `ElasticNet` for L1 plus SquaredL2, add a smooth "
+    "one to `fun`, or use `Custom` with your own prox of the sum.",
+}
+
 
 def _form(constraint: Any, penalty: Any) -> type[Term] | None:
     """The table of exact pairs. The first row that fits is used."""
@@ -106,6 +113,8 @@ def _check_kind(value: Any, name: str, kind: type, example: str) -> None:
         found, cure = f"the class {value.__name__}", f"Call it: `{value.__name__}(...)`."
     elif callable(value):
         found, cure = "a function", f"Wrap it in `{example.rpartition('.')[0]}.Custom`."
+    elif isinstance(value, list | tuple | dict):
+        cure = _SEVERAL[name]
     else:
         cure = "Pass one such object, or None."
     raise TypeError(f"`{name}` must be an object such as `{example}`. Found {found}. {cure}")

@@ -16,6 +16,11 @@ from fgjax.base.vectors import PyTree, Scalar, inner, norm, ratio, working_dtype
 from fgjax.sets.base import ConvexSet, Slack
 from fgjax.sets.flat import flatten, free_slack, rescaled, slack_where, spread
 
+_ONE_INEQUALITY = (
+    "Several inequalities Gx ≤ h are not offered. Use `Box` for bounds, `Affine` for equations, "
+    "or `Custom` with your own projection."
+)
+
 
 class Halfspace(ConvexSet):
     """The points with ⟨`normal`, x⟩ ≤ `offset`. The projection is O(n).
@@ -30,10 +35,13 @@ class Halfspace(ConvexSet):
     offset: Scalar
 
     def _normalised(self) -> dict[str, Any]:
-        return {
-            "normal": as_floats(self.normal, "normal"),
-            "offset": as_scalar(self.offset, "offset"),
-        }
+        normal, offset = as_floats(self.normal, "normal"), as_floats(self.offset, "offset")
+        if getattr(normal, "ndim", 0) == 2 and getattr(offset, "shape", ()) == normal.shape[:1]:
+            raise ValueError(
+                f"Halfspace: `offset` must be one number. Found the shape {offset.shape}. "
+                f"{_ONE_INEQUALITY}"
+            )
+        return {"normal": normal, "offset": as_scalar(offset, "offset")}
 
     def _conditions(self) -> Iterator[Condition]:
         yield finite(self.normal, "normal")
@@ -43,11 +51,19 @@ class Halfspace(ConvexSet):
         yield Condition((zero & negative) ^ True, message, self.offset)
 
     def _bind(self, x: PyTree) -> Self:
-        spread(self.normal, x, "normal")
+        self._plane(x)
         return self
 
     def _plane(self, x: PyTree) -> tuple[jax.Array, jax.Array]:
         """The normal and the offset, scaled to a normal of length 1 (or 0)."""
+        if (
+            getattr(self.normal, "ndim", 0) == 2
+            and getattr(x, "shape", ()) == self.normal.shape[1:]
+        ):
+            raise ValueError(
+                f"Halfspace: `normal` must have the variable's shape, {x.shape}. "
+                f"Found {self.normal.shape}. {_ONE_INEQUALITY}"
+            )
         normal, unit = rescaled(spread(self.normal, x, "normal"))
         length = norm(normal)
         return ratio(normal, length), ratio(jnp.asarray(self.offset, unit.dtype) / unit, length)

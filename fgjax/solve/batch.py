@@ -55,7 +55,7 @@ def batch(
 
     @functools.wraps(fn)
     def batched(*args: Any, **kwargs: Any) -> Any:
-        member, mapped = member_of(fn, in_axes, as_data(args), as_data(kwargs))
+        member, mapped = member_of(fn, in_axes, as_data(args, "args"), as_data(kwargs, "kwargs"))
         size = member.size(mapped)
         if mesh is not None and size:
             width = tile or tile_for(member, -(-size // mesh.size), mesh.devices.flat[0].platform)
