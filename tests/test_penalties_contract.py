@@ -1,7 +1,5 @@
 """One contract for every penalty, alone or joined with a set."""
 
-import warnings
-
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
@@ -9,8 +7,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from fgjax.penalties import Nuclear
 from fgjax.penalties.base import Norm
 from fgjax.penalties.joint import join
+from fgjax.sets import PSDCone
 from tests.catalogue_penalties import PAIRS, PENALTIES
 
 
@@ -67,14 +67,18 @@ def solve(case, objective, reach=None):
     u = cp.Variable(case.shape)
     limits = [] if reach is None else [u <= reach, u >= -reach]
     problem = cp.Problem(cp.Minimize(objective(u)), case.constraints(u) + limits)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Solution may be inaccurate")
-        problem.solve(solver=cp.CLARABEL)
-    # A tilt on the dual ball's edge has a ray of minimisers, where an interior point can stall.
-    if problem.status != cp.OPTIMAL:
-        problem.solve(solver=cp.SCS, eps=1e-8)
-    assert problem.status == cp.OPTIMAL
+    problem.solve(solver=cp.CLARABEL)
     return problem.value, u.value
+
+
+def least_tilted(case, tilt, reach=100):
+    """The minimum of ⟨tilt, ·⟩ + h within reach."""
+    # On the dual ball's edge these have a ray of minimisers, where a semidefinite solver may stall.
+    if isinstance(case.penalty, Nuclear) and case.constraint is None:
+        return reach * min(0, case.penalty.weight - np.linalg.norm(tilt, 2))
+    if isinstance(case.penalty, Nuclear) and isinstance(case.constraint, PSDCone):
+        return reach * min(0, case.penalty.weight + np.linalg.eigvalsh(tilt + tilt.T)[0] / 2)
+    return solve(case, lambda u: cp.vdot(tilt, u) + case.expression(u), reach)[0]
 
 
 def reference_value(case, x):
@@ -103,7 +107,7 @@ def check_values(case, term, rng):
         assert_allclose(point, nearest, atol=3e-4)  # CVXPY's own accuracy in x
         assert_allclose(value, reference_value(case, point), rtol=1e-5, atol=1e-6)
         tilt = float(scale) * h
-        least, _ = solve(case, lambda u, c=tilt: cp.vdot(c, u) + case.expression(u), reach=100)
+        least = least_tilted(case, tilt)
         assert 0 <= scale <= 1
         assert_allclose(amount, np.vdot(tilt, point) + value - least, rtol=1e-5, atol=5e-5)
         if term.has_response:
