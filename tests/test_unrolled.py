@@ -79,10 +79,24 @@ def test_adaptive_methods_stay_finite_long_after_they_converge_in_float32(name):
         return fg.play(lambda x: jnp.sum((x - target) ** 2), x0, **options).x[0]
 
     on_edge = 0.8 * TARGET / np.linalg.norm(TARGET)
-    # Frank-Wolfe's path round an interior optimum is chaotic: a long one's derivative overflows.
-    inside = [(START, START)] if name == "auto" else []
-    for target, x0 in ((TARGET, START), (TARGET, on_edge), *inside):
+    for target, x0 in ((TARGET, START), (TARGET, on_edge), (START, START)):
         assert np.isfinite(gradient(target, x0)).all()
+
+
+def test_adaptive_frank_wolfe_waits_at_an_optimal_start_and_no_longer():
+    method, ball = METHODS["adaptive_frank_wolfe"], fg.sets.L2Ball(0.8)
+    run = fg.play(
+        lambda x: jnp.sum((x - START) ** 2) - 5, START, method=method, rounds=9, constraint=ball
+    )
+    assert_allclose(run.x, START, rtol=1e-6)
+    assert run.gap == 0
+
+    optimizer, x = fg.optim.transform(method, ball), jnp.asarray(START)
+    state = optimizer.init(x)
+    for gradient in 0 * x, 0 * x, jnp.array([1.0, 0, 0]):
+        updates, state = optimizer.update(gradient, state, x)
+        x += updates
+    assert_allclose(x, [-0.8, 0, 0], atol=1e-6)
 
 
 def test_a_long_run_has_the_implicit_derivative_with_or_without_checkpoints(x64):

@@ -6,7 +6,8 @@ from fgjax.base.vectors import Scalar
 from fgjax.game.method import Method
 from fgjax.methods.accelerated import nesterov_infinite_memory, nesterov_strongly_convex
 from fgjax.mirrors import SquaredGauge
-from fgjax.weights import WeightRule, inverse_squared_distance, linear, uniform
+from fgjax.weights import WeightRule, linear, uniform
+from fgjax.weights.adaptive import InverseSquaredDistance
 
 
 def frank_wolfe() -> Method:
@@ -33,9 +34,8 @@ def adaptive_frank_wolfe() -> Method:
     >>> bool(run.gap < 1e-5)
     True
     """
-    return Method(
-        x_player=players.best_response(), y_player=players.ftl(), weights=inverse_squared_distance()
-    )
+    weights = InverseSquaredDistance(waits=True)
+    return Method(x_player=players.best_response(), y_player=players.ftl(), weights=weights)
 
 
 def incremental_frank_wolfe(

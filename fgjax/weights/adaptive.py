@@ -6,12 +6,19 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from fgjax.base.vectors import inner, ratio
+from fgjax.base.node import static
+from fgjax.base.vectors import inner, largest, ratio
 from fgjax.weights.base import Outcome, Verdict, Weight, WeightRule, above_zero
 
 
 class InverseSquaredDistance(WeightRule):
-    """α_t = 1/‖x_t − average‖²."""
+    """α_t = 1/‖x_t − average‖².
+
+    With `waits`, which needs the gradient to be taken at the average, the game does not begin
+    while the start is itself a best response to a zero gradient.
+    """
+
+    waits: bool = static(default=False)
 
     def propose(self, round: jax.Array, last: Weight, state: Any) -> Weight:
         """A stand-in: the weight is known only after the moves."""
@@ -25,8 +32,16 @@ class InverseSquaredDistance(WeightRule):
         # Below this size the quotient's derivative overflows, and the average has long stopped.
         negligible = last + square < jnp.finfo(square.dtype).tiny ** 0.49
         share = jnp.where(negligible, 0, last / jnp.where(negligible, 1, last + square))
-        share = jnp.where(outcome.round == 1, 1, share)
-        return Verdict(Weight(share, share * square), state)
+        first = outcome.round == 1
+        if self.waits:
+            first |= (outcome.last.share == 0) & (last > 0)
+        share = jnp.where(first, 1, share)
+        weight = Weight(share, share * square)
+        if self.waits:
+            # Leaving an interior optimum starts a chaotic path, whose derivative overflows.
+            idle = first & (largest(outcome.gradient) == 0) & (outcome.gain() == 0)
+            weight = Weight(jnp.where(idle, 0, share), jnp.where(idle, last, weight.inverse_total))
+        return Verdict(weight, state)
 
 
 class Search(NamedTuple):
