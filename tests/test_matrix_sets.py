@@ -206,3 +206,21 @@ def test_the_nuclear_prox_of_a_large_matrix_equals_numpy():
         np.testing.assert_allclose(
             prox(x, step), left * np.maximum(values - step, 0) @ right, atol=2e-4
         )
+
+
+@pytest.mark.parametrize(
+    "set_",
+    [NuclearBall(2), SchattenBall(1.5, 2), SchattenBall(np.inf, 2), Spectraplex(2), PSDCone()],
+)
+def test_an_infinite_entry_gives_the_limit_of_large_ones(x64, set_):
+    project, matrix = jax.jit(set_.project), np.random.default_rng(0).normal(size=(3, 3))
+
+    def with_entry(at, value):
+        return project(jnp.asarray(matrix).at[at].set(value))
+
+    for at in [(1, 1)] if isinstance(set_, PSDCone) else [(1, 1), (0, 2)]:
+        for sign in 1, -1:
+            found, large = (np.minimum(with_entry(at, sign * v), 99) for v in (np.inf, 1e8))
+            np.testing.assert_allclose(found, large, atol=1e-6)
+    assert np.isnan(project(np.full((3, 3), np.inf))).any()  # the limit depends on their ratios
+    assert np.isnan(project(np.diag([np.inf, np.nan, 1]))).any()

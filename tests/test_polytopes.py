@@ -119,3 +119,12 @@ def test_bad_input_or_an_unfinished_search_gives_nan(monkeypatch):
     monkeypatch.setattr(wolfe, "_STEPS_PER_SLOT", 0.1)
     results = jax.jit(lambda y: (Birkhoff().project(y), ConvexHull(y).project(0 * y[0])))(y[:9, :9])
     assert all(np.isnan(result).all() for result in results)
+
+
+def test_hull_projection_ends_when_rounding_breaks_a_far_tie():
+    rng = np.random.default_rng(0)
+    cube = np.array(list(itertools.product([0, 1], repeat=4)))
+    for away in np.logspace(1, 30, 200):
+        turn = np.linalg.qr(rng.normal(size=(4, 4)))[0]
+        x = nearest(cube @ turn, (rng.random(4) + [away, 0, 0, 0]) @ turn) @ turn.T
+        np.testing.assert_allclose(x[0], 1, atol=16 * EPS)

@@ -37,6 +37,11 @@ def rescaled(v: jax.Array) -> tuple[jax.Array, jax.Array]:
     return direction, jnp.where(infinite, peak, unit)
 
 
+def infinities(v: jax.Array) -> jax.Array:
+    """±1 at the infinite entries, and 0 elsewhere."""
+    return jnp.where(jnp.isinf(v), jnp.sign(v), 0)
+
+
 def corner(scores: jax.Array) -> jax.Array:
     """The unit vector at the first largest score; NaN if any score is."""
     if scores.size == 0:

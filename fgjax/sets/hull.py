@@ -11,7 +11,7 @@ from fgjax.base.checks import as_floats, as_point, finite
 from fgjax.base.node import Condition
 from fgjax.base.vectors import PyTree, ravel
 from fgjax.sets.base import ConvexSet
-from fgjax.sets.flat import corner, require_entries, rescaled
+from fgjax.sets.flat import corner, infinities, require_entries, rescaled
 from fgjax.sets.frames import matmul
 from fgjax.sets.wolfe import project_hull
 
@@ -65,7 +65,11 @@ class ConvexHull(ConvexSet):
     def project(self, x: PyTree) -> PyTree:
         """The nearest point of the set."""
         vertices, v, restore = self._read(x, "x")
-        return restore(project_hull(vertices, v))
+        # Infinite entries choose a face, and the others a point in it.
+        heights = matmul(vertices, infinities(v))
+        lower = heights < jnp.max(heights)
+        face = jnp.where(lower[:, None], vertices[jnp.argmax(heights)][None, :], vertices)
+        return restore(project_hull(face, jnp.where(jnp.isinf(v), 0, v)))
 
     def lmo(self, g: PyTree) -> PyTree:
         """A vertex that minimises ⟨g, ·⟩."""

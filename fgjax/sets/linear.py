@@ -14,7 +14,7 @@ from fgjax.base.checks import as_floats, as_scalar, every, finite, is_traced
 from fgjax.base.node import Condition
 from fgjax.base.vectors import PyTree, Scalar, inner, norm, ratio, working_dtype
 from fgjax.sets.base import ConvexSet, Slack
-from fgjax.sets.flat import flatten, free_slack, rescaled, slack_where, spread
+from fgjax.sets.flat import flatten, free_slack, infinities, rescaled, slack_where, spread
 
 _ONE_INEQUALITY = (
     "Several inequalities Gx ≤ h are not offered. Use `Box` for bounds, `Affine` for equations, "
@@ -71,13 +71,16 @@ class Halfspace(ConvexSet):
     def project(self, x: PyTree) -> PyTree:
         """The nearest point of the set."""
         (v, restore), (normal, offset) = flatten(x), self._plane(x)
-        # An infinite entry has no say where the normal is 0, and elsewhere is taken as very large.
-        huge = jnp.finfo(v.dtype).max / max(4 * v.size, 1)
-        near = jnp.where(jnp.isinf(v), jnp.sign(v) * huge, v)
-        height = inner(normal, near)
+        # v is near + ∞·way. Any part of the way that runs along the plane stays infinite.
+        near, way = jnp.where(jnp.isinf(v), 0, v), infinities(v)
+        height, climb = inner(normal, near), inner(normal, way)
         along = near - height * normal  # first, so that a great height does not swallow the offset
         onto = along + (offset - inner(normal, along)) * normal
-        return restore(jnp.where((height <= offset) | (jnp.isinf(v) & (normal == 0)), v, onto))
+        drift = way - climb * normal
+        escapes = jnp.abs(drift) > 4 * jnp.finfo(v.dtype).eps * jnp.abs(way)
+        onto = jnp.where(escapes, jnp.where(drift > 0, jnp.inf, -jnp.inf), onto)
+        inside = jnp.where(climb == 0, height <= offset, (climb < 0) & ~jnp.isnan(height))
+        return restore(jnp.where(inside, v, onto))
 
     def _slack(self, x: PyTree, g: PyTree) -> Slack:
         costs, (normal, offset) = flatten(g, "g")[0], self._plane(x)

@@ -12,7 +12,7 @@ from fgjax.base.vectors import PyTree, Scalar, inner, root
 from fgjax.sets import lp
 from fgjax.sets.balls import Ball, GaugeBall
 from fgjax.sets.base import ConvexSet, Slack
-from fgjax.sets.flat import flatten
+from fgjax.sets.flat import flatten, infinities
 from fgjax.sets.frames import matmul, scaled
 from fgjax.sets.lanczos import LARGE, gram_product, top_eigenvalue, top_eigenvector
 from fgjax.sets.shrinkage import roughly_shrunk, shrink_singular_values
@@ -29,6 +29,19 @@ class MatrixBall(Ball):
 
     def _shaped(self, v: jax.Array, like: PyTree) -> jax.Array:
         return v.reshape(as_matrix(like, type(self).__name__)[0].shape)
+
+
+def _tamed(matrix: jax.Array, radius: jax.Array, keeps_rest: Any = False) -> jax.Array:
+    """A finite matrix whose projection is the limit, if just one entry is infinite.
+
+    That entry takes the whole radius. Only the spectral norm leaves room for the other rows and
+    columns. With more infinite entries the limit depends on their ratios, so they are left.
+    """
+    way = infinities(matrix)
+    crossed = jnp.any(way, axis=0, keepdims=True) | jnp.any(way, axis=1, keepdims=True)
+    rest = jnp.where((keeps_rest & ~crossed) | jnp.isnan(matrix), matrix, 0)
+    limit = jnp.where(way == 0, rest, radius * way)
+    return jnp.where(jnp.count_nonzero(way) == 1, limit, matrix)
 
 
 def _nuclear_vertex(g: jax.Array) -> jax.Array:
@@ -62,7 +75,8 @@ class NuclearBall(MatrixBall):
     center: PyTree = None
 
     def _nearest(self, v: jax.Array, radius: jax.Array, like: PyTree) -> jax.Array:
-        return shrink_singular_values(project_l1_ball, self._shaped(v, like), radius).ravel()
+        matrix = _tamed(self._shaped(v, like), radius)
+        return shrink_singular_values(project_l1_ball, matrix, radius).ravel()
 
     def _roughened(self, x: PyTree) -> ConvexSet | None:
         large = min(as_matrix(x, "NuclearBall")[0].shape) >= LARGE
@@ -115,7 +129,8 @@ class SchattenBall(MatrixBall, GaugeBall):
         return map_singular_values(lambda v, *rest: function(v, self.p, *rest), x, *rest).ravel()
 
     def _nearest(self, v: jax.Array, radius: jax.Array, like: PyTree) -> jax.Array:
-        return self._mapped(lp.project_lp_ball, self._shaped(v, like), radius)
+        matrix = _tamed(self._shaped(v, like), radius, keeps_rest=self.p == jnp.inf)
+        return self._mapped(lp.project_lp_ball, matrix, radius)
 
     def _vertex(self, g: jax.Array, like: PyTree) -> jax.Array:
         g, unit = scaled(self._shaped(g, like))

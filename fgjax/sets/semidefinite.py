@@ -8,9 +8,9 @@ import jax.numpy as jnp
 
 from fgjax.base.checks import as_scalar, non_negative
 from fgjax.base.node import Condition
-from fgjax.base.vectors import PyTree, Scalar, inner
+from fgjax.base.vectors import PyTree, Scalar, inner, largest
 from fgjax.sets.base import Slack
-from fgjax.sets.flat import slack_where
+from fgjax.sets.flat import infinities, slack_where
 from fgjax.sets.frames import matmul, scaled
 from fgjax.sets.lanczos import top_eigenvalue, top_eigenvector
 from fgjax.sets.spectral import map_eigenvalues
@@ -20,6 +20,25 @@ from fgjax.sets.threshold import project_simplex
 
 def _symmetric(matrix: jax.Array) -> jax.Array:
     return matrix / 2 + matrix.T / 2
+
+
+def _without(matrix: jax.Array, lines: jax.Array) -> jax.Array:
+    """The matrix with these rows and columns cleared, but for NaN and ∞ off the diagonal."""
+    cleared = (lines[:, None] | lines[None, :]) & jnp.isfinite(matrix)
+    return jnp.where(cleared | jnp.diag(lines), 0, matrix)
+
+
+def _tamed(matrix: jax.Array, trace: jax.Array) -> jax.Array:
+    """A finite matrix whose projection on the spectraplex is the limit, where there is one."""
+    barred = jnp.isneginf(jnp.diag(matrix))
+    matrix = _without(matrix, barred)
+    low = -2 * jax.lax.stop_gradient(largest(jnp.where(jnp.isinf(matrix), 0, matrix)) + trace)
+    matrix = jnp.where(jnp.diag(barred), low, matrix)
+    way = infinities(_symmetric(matrix))
+    # An entry in a barred row competes with that row's −∞, so there is no limit.
+    spoilt = jnp.isnan(_symmetric(matrix)) | (barred[:, None] & (way != 0))
+    single = (jnp.count_nonzero(jnp.triu(way)) == 1) & ~jnp.any(spoilt)
+    return jnp.where(single, 2 * trace * way, matrix)
 
 
 class Spectraplex(SquareSet):
@@ -44,6 +63,7 @@ class Spectraplex(SquareSet):
     def project(self, x: PyTree) -> PyTree:
         """The nearest point of the set."""
         matrix, restore = self._read(x)
+        matrix = _tamed(matrix, jnp.asarray(self.trace, matrix.dtype))
         return restore(map_eigenvalues(project_simplex, matrix, self.trace))
 
     def lmo(self, g: PyTree) -> PyTree:
@@ -72,7 +92,11 @@ class PSDCone(SquareSet):
     def project(self, x: PyTree) -> PyTree:
         """The nearest point of the set."""
         matrix, restore = self._read(x)
-        return restore(map_eigenvalues(jax.nn.relu, matrix))
+        # An infinite diagonal entry splits off with its row and column: kept if +∞, else cleared.
+        way = infinities(jnp.diag(matrix))
+        rest = map_eigenvalues(jax.nn.relu, _without(matrix, way != 0))
+        kept = (way[:, None] + way[None, :] > 0) & ~jnp.isnan(rest)
+        return restore(jnp.where(kept, _symmetric(matrix), rest))
 
     def _slack(self, x: PyTree, g: PyTree) -> Slack:
         point, costs = self._read(x)[0], _symmetric(self._read(g)[0])

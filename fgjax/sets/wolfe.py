@@ -7,10 +7,13 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 
 from fgjax.base.vectors import all_finite, largest, norm, ratio
+from fgjax.sets.flat import rescaled
 from fgjax.sets.frames import matmul
 from fgjax.sets.lasting import lasting
 
-_STEPS_PER_SLOT = 50  # two to five are usual
+_USUAL_STEPS = 5  # for each slot
+_STEPS_PER_SLOT = 50
+_FAR = 8  # a point this many times the hull's size away would swallow digits of its offset
 
 
 class _Corral(NamedTuple):
@@ -40,7 +43,7 @@ class _Flat(NamedTuple):
         return offsets
 
 
-def _flat(vertices: jax.Array, x: jax.Array, corral: _Corral) -> _Flat:
+def _flat(vertices: jax.Array, x: jax.Array, corral: _Corral, far: Any = False) -> _Flat:
     points, heaviest = vertices[corral.rows], jnp.argmax(corral.weights)
     origin, first = points[heaviest], jnp.arange(len(points)) == heaviest
     spanning = corral.used & ~first
@@ -48,7 +51,10 @@ def _flat(vertices: jax.Array, x: jax.Array, corral: _Corral) -> _Flat:
     # Idle slots get directions of their own, so the factorisation always has full rank.
     q, r = jnp.linalg.qr(jnp.vstack([edges.T, jnp.diag(~spanning).astype(x.dtype)]))
     basis = q[: len(x)] * spanning[None, :]
-    weights = solve_triangular(r, matmul(x - origin, basis)) * spanning
+    # The basis is rounded, which a far x magnifies. The edges themselves keep its ties exact.
+    small, unit = rescaled(edges)
+    by_edges = solve_triangular(r / unit, matmul(small, x) - matmul(small, origin), trans="T")
+    weights = solve_triangular(r, jnp.where(far, by_edges, matmul(x - origin, basis))) * spanning
     return _Flat(origin, basis, weights + first * (1 - jnp.sum(weights)))
 
 
@@ -62,10 +68,11 @@ def _gains(vertices: jax.Array, x: jax.Array, flat: _Flat) -> tuple[jax.Array, .
 def _search(vertices: jax.Array, x: jax.Array) -> _Corral:
     """The corral of the nearest point, with weights of NaN if it was not found."""
     slots, eps = min(len(vertices), len(x) + 1), jnp.finfo(x.dtype).eps
+    far = largest(x - vertices[0]) > _FAR * largest(vertices - vertices[:1])
 
     def step(state: Any) -> Any:
         corral, _, steps = state
-        flat = _flat(vertices, x, corral)
+        flat = _flat(vertices, x, corral, far)
         # A newcomer always earns weight, unless its gain was rounding error.
         newcomer = corral.used & (corral.weights == 0)
         futile = jnp.any(newcomer) & (jnp.any(newcomer & (flat.weights <= 0)) | ~all_finite(flat))
@@ -79,7 +86,13 @@ def _search(vertices: jax.Array, x: jax.Array) -> _Corral:
 
         gains, lengths, distance = _gains(vertices, x, flat)
         members = jnp.zeros(len(vertices), bool).at[corral.rows].max(corral.used)
-        gains = jnp.where(members, 0, gains - 4 * eps * lengths)
+        # Seen from afar, real gains are below the margin for rounding. Without it the search can
+        # cycle, so it is waived only for a while.
+        point = matmul(corral.weights, vertices[corral.rows])
+        edges = rescaled(vertices - flat.origin[None, :])[0]
+        bare = matmul(edges, x) - matmul(edges, point)
+        gains = jnp.where(far & (steps < _USUAL_STEPS * slots), bare, gains - 4 * eps * lengths)
+        gains = jnp.where(members, 0, gains)
         reached = (distance <= 4 * eps * norm(x - flat.origin)) | jnp.all(corral.used)
         done = futile | (~blocked & (reached | ~(jnp.max(gains) > 0)))
         return corral.joined_by(jnp.argmax(gains), ~done & ~blocked), done, steps + 1
