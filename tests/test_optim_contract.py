@@ -147,7 +147,7 @@ def test_params_are_required(name):
     optimizer = OPTIMIZERS[name](RATE)
     with pytest.raises(ValueError, match="needs the current `params`"):
         optimizer.update(zeros(), optimizer.init(zeros()))
-    with pytest.raises(TypeError, match="`state` must be.*in that order"):
+    with pytest.raises(TypeError, match="`state` must come from.*in that order"):
         optimizer.update(zeros(), zeros(), optimizer.init(zeros()))
 
 
