@@ -14,7 +14,12 @@ from fgjax.base.checks import as_floats, as_scalar, every, finite, is_traced
 from fgjax.base.node import Condition
 from fgjax.base.vectors import PyTree, Scalar, inner, norm, ratio, working_dtype
 from fgjax.sets.base import ConvexSet, Slack
-from fgjax.sets.flat import flatten, free_slack, rescaled, slack_where, spread
+from fgjax.sets.flat import flatten, free_slack, infinities, rescaled, slack_where, spread
+
+_ONE_INEQUALITY = (
+    "Several inequalities Gx ≤ h are not offered. Use `Box` for bounds, `Affine` for equations, "
+    "or `Custom` with your own projection."
+)
 
 
 class Halfspace(ConvexSet):
@@ -30,10 +35,13 @@ class Halfspace(ConvexSet):
     offset: Scalar
 
     def _normalised(self) -> dict[str, Any]:
-        return {
-            "normal": as_floats(self.normal, "normal"),
-            "offset": as_scalar(self.offset, "offset"),
-        }
+        normal, offset = as_floats(self.normal, "normal"), as_floats(self.offset, "offset")
+        if getattr(normal, "ndim", 0) == 2 and getattr(offset, "shape", ()) == normal.shape[:1]:
+            raise ValueError(
+                f"Halfspace: `offset` must be one number. Found the shape {offset.shape}. "
+                f"{_ONE_INEQUALITY}"
+            )
+        return {"normal": normal, "offset": as_scalar(offset, "offset")}
 
     def _conditions(self) -> Iterator[Condition]:
         yield finite(self.normal, "normal")
@@ -43,11 +51,19 @@ class Halfspace(ConvexSet):
         yield Condition((zero & negative) ^ True, message, self.offset)
 
     def _bind(self, x: PyTree) -> Self:
-        spread(self.normal, x, "normal")
+        self._plane(x)
         return self
 
     def _plane(self, x: PyTree) -> tuple[jax.Array, jax.Array]:
         """The normal and the offset, scaled to a normal of length 1 (or 0)."""
+        if (
+            getattr(self.normal, "ndim", 0) == 2
+            and getattr(x, "shape", ()) == self.normal.shape[1:]
+        ):
+            raise ValueError(
+                f"Halfspace: `normal` must have the variable's shape, {x.shape}. "
+                f"Found {self.normal.shape}. {_ONE_INEQUALITY}"
+            )
         normal, unit = rescaled(spread(self.normal, x, "normal"))
         length = norm(normal)
         return ratio(normal, length), ratio(jnp.asarray(self.offset, unit.dtype) / unit, length)
@@ -55,13 +71,16 @@ class Halfspace(ConvexSet):
     def project(self, x: PyTree) -> PyTree:
         """The nearest point of the set."""
         (v, restore), (normal, offset) = flatten(x), self._plane(x)
-        # An infinite entry has no say where the normal is 0, and elsewhere is taken as very large.
-        huge = jnp.finfo(v.dtype).max / max(4 * v.size, 1)
-        near = jnp.where(jnp.isinf(v), jnp.sign(v) * huge, v)
-        height = inner(normal, near)
+        # v is near + ∞·way. Any part of the way that runs along the plane stays infinite.
+        near, way = jnp.where(jnp.isinf(v), 0, v), infinities(v)
+        height, climb = inner(normal, near), inner(normal, way)
         along = near - height * normal  # first, so that a great height does not swallow the offset
         onto = along + (offset - inner(normal, along)) * normal
-        return restore(jnp.where((height <= offset) | (jnp.isinf(v) & (normal == 0)), v, onto))
+        drift = way - climb * normal
+        escapes = jnp.abs(drift) > 4 * jnp.finfo(v.dtype).eps * jnp.abs(way)
+        onto = jnp.where(escapes, jnp.where(drift > 0, jnp.inf, -jnp.inf), onto)
+        inside = jnp.where(climb == 0, height <= offset, (climb < 0) & ~jnp.isnan(height))
+        return restore(jnp.where(inside, v, onto))
 
     def _slack(self, x: PyTree, g: PyTree) -> Slack:
         costs, (normal, offset) = flatten(g, "g")[0], self._plane(x)
