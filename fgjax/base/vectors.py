@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 PyTree = Any
 Scalar = Any  # a Python number or a zero-dimensional array, perhaps traced
@@ -25,11 +26,13 @@ def widened(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: jnp.asarray(x, working_dtype(x)), tree)
 
 
-def _folded(vector: jax.Array, combine: Callable[..., jax.Array]) -> list[jax.Array]:
-    """A short vector cut into lanes that are combined entry by entry, and the remainder."""
-    whole = vector.size - vector.size % _LANES
-    lanes = [vector[i : i + _LANES] for i in range(0, whole, _LANES)]
-    return [functools.reduce(combine, lanes), *([vector[whole:]] if whole < vector.size else [])]
+def _folded(vector: jax.Array, combine: Callable[..., jax.Array], neutral: float) -> jax.Array:
+    """A short vector cut into lanes that are combined entry by entry."""
+    whole, rest = divmod(vector.size, _LANES)
+    lanes = [vector[i * _LANES : (i + 1) * _LANES] for i in range(whole)]
+    if rest:  # the last lane overlaps, which compiles to one kernel where a shorter one takes two
+        lanes.append(jnp.where(np.arange(_LANES) < _LANES - rest, neutral, vector[-_LANES:]))
+    return functools.reduce(combine, lanes)
 
 
 def _sum(x: jax.Array) -> jax.Array:
@@ -37,7 +40,7 @@ def _sum(x: jax.Array) -> jax.Array:
     if jnp.size(x) <= _LANES or jax.default_backend() != "cpu" or any(jax.typeof(x).sharding.spec):
         return jnp.sum(x)
     if x.size <= _SHORT:
-        return functools.reduce(operator.add, map(jnp.sum, _folded(x.ravel(), operator.add)))
+        return jnp.sum(_folded(x.ravel(), operator.add, 0))
     if x.ndim > 1 and _LANES <= x.shape[-1] <= 8 * _SHORT:
         return _sum(jnp.matmul(x, jnp.ones(x.shape[-1], x.dtype), precision="highest"))
     x, whole = x.ravel(), x.size - x.size % (_SHORT // 2)
@@ -46,8 +49,8 @@ def _sum(x: jax.Array) -> jax.Array:
 
 def peak(x: jax.Array, least: float = -jnp.inf) -> jax.Array:
     """The largest entry of an array, or `least`; folded for speed as a sum is."""
-    parts = _folded(x.ravel(), jnp.maximum) if _LANES < jnp.size(x) <= _SHORT else [x]
-    return functools.reduce(jnp.maximum, (jnp.max(part, initial=least) for part in parts))
+    is_short = _LANES < jnp.size(x) <= _SHORT
+    return jnp.max(_folded(x.ravel(), jnp.maximum, least) if is_short else x, initial=least)
 
 
 def total(tree: PyTree) -> jax.Array:

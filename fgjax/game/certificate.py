@@ -62,6 +62,8 @@ def gap_at(
     gap = amount + shrinkage
     if term.penalty is None:
         gap = jnp.fmin(gap, above)
+    if (blind := term.blind_direction(x)) is not None:
+        gap = jnp.fmin(gap, _straddled_gap(problem, x, gradient, blind, above))
     if subgradient is not None:
         if convexity is not None:
             size = norm(subgradient)
@@ -75,6 +77,24 @@ def gap_at(
         gap = jnp.fmin(gap, _model_gap(problem, x, gradient))
     rounding = 16 * jnp.finfo(value.dtype).eps * (abs(value) + abs(inner(gradient, x)))
     return believable(gap, jnp.isfinite(value) & ~(above < -rounding))
+
+
+def _straddled_gap(
+    problem: Problem, x: PyTree, gradient: PyTree, blind: PyTree, above: Scalar
+) -> jax.Array:
+    """The gap where ψ is blind to one direction, so that only a tangent level along it counts.
+
+    A mix of the tangent at `x` with one from beyond the minimum on that line is level.
+    """
+    objective, slope = problem.objective, inner(gradient, blind)
+    way = optax.tree.scale(-jnp.sign(slope) * norm(x) / 16, blind)
+    value, beyond = objective._evaluate(objective._locate(optax.tree.add(x, way)))
+    opposite = inner(beyond, blind)
+    share = ratio(slope, slope - opposite)
+    scale, amount = problem.term.slack_across(x, mix(gradient, beyond, share))
+    below = share * abs(inner(optax.tree.sub(beyond, gradient), way))  # the mix under f, at most
+    straddles = jnp.isfinite(value) & ((slope == 0) | (jnp.sign(slope) == -jnp.sign(opposite)))
+    return jnp.where(straddles, scale * below + amount + _portion(1 - scale, above), jnp.inf)
 
 
 def _model_gap(problem: Problem, x: PyTree, gradient: PyTree) -> jax.Array:

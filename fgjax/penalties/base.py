@@ -46,6 +46,14 @@ class Penalty(Node):
         zero = jnp.zeros((), working_dtype(x))
         return Slack(zero, zero + jnp.inf)
 
+    def _blind_direction(self, x: PyTree) -> PyTree:
+        """The unit direction along which ψ is constant, or 0 unless just one is; or None."""
+        return None
+
+    def _slack_across(self, x: PyTree, g: PyTree) -> Slack:
+        """`_slack` for a `g` whose part along the blind direction is known to be only rounding."""
+        raise NotImplementedError
+
 
 class Norm(Penalty):
     """A norm or seminorm, its weight included: ⟨g, ·⟩ + ψ has minimum 0 or none."""

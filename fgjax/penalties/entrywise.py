@@ -92,6 +92,16 @@ class Entrywise(Penalty):
         excess = self._map(self._entry_excess, bounds, x, optax.tree.scale(scale, g))
         return Slack(scale, total(excess))
 
+    def _blind_direction(self, x: PyTree) -> PyTree:
+        if self._floor > -np.inf:
+            return None
+        free = self._map(lambda _, bounds, slope, curvature: slope + curvature == 0, FREE, x)
+        is_one = total(free) == 1
+        return jax.tree.map(lambda free, x: (free & is_one).astype(x.dtype), free, x)
+
+    def _slack_across(self, x: PyTree, g: PyTree) -> Slack:
+        return self._slack(x, jax.tree.map(lambda g, e: g - g * e, g, self._blind_direction(x)))
+
 
 def _entry_scale(g: Array, bounds: Bounds, slope: Array, curvature: Array) -> Array:
     """Only the slope can stop an entry with no curvature and no bound downhill."""

@@ -96,6 +96,16 @@ class Term(Node):
         """How far a feasible `x` is from minimising ⟨scale·g, ·⟩ + h; never too small."""
         return self._slack(widened(as_point(x)), widened(as_point(g, "g")))
 
+    def blind_direction(self, x: PyTree) -> PyTree:
+        """A unit direction, such as an intercept's, that keeps h from certifying; or None."""
+        if self.certifies or self.constraint is not None or self.penalty is None:
+            return None
+        return self.penalty._blind_direction(x)
+
+    def slack_across(self, x: PyTree, g: PyTree) -> Slack:
+        """`slack` for a `g` that has no part along the blind direction, but for rounding."""
+        return self.penalty._slack_across(x, g)
+
     @property
     def is_entrywise(self) -> bool:
         """Whether h acts on each entry alone, so that each may take a step of its own size."""

@@ -15,8 +15,9 @@ import numpy as np
 from fgjax.base.checks import as_floats, non_negative
 from fgjax.base.node import Condition
 from fgjax.base.vectors import PyTree, largest, ravel, working_dtype
-from fgjax.penalties.base import Norm
+from fgjax.penalties.base import Norm, least_share, share_within
 from fgjax.penalties.weights import is_scalar
+from fgjax.sets.base import Slack
 
 _ATTEMPTS = 16  # one finds the knots, and the others replace any that rounding misplaced
 
@@ -106,9 +107,6 @@ class TotalVariation(Norm):
     The prox is exact and piecewise constant. Each O(n) pass splits all segments at once, with no
     sort; a long signal takes some tens of passes. The leaves of a pytree are joined end to end.
 
-    Adding a constant to x costs nothing, so this penalty alone certifies no gap: pass
-    `strong_convexity` or a `Box`.
-
     >>> print(fg.penalties.TotalVariation(1.0).prox([0.0, 1.0, 5.0, 4.0], step=1.0))
     [1. 1. 4. 4.]
     """
@@ -154,3 +152,13 @@ class TotalVariation(Norm):
     def _dual_scale(self, g: PyTree) -> jax.Array:
         # The dual ball lies in the plane Σg = 0, and a rounded sum cannot show that g is on it.
         return (largest(g) == 0).astype(working_dtype(g))
+
+    def _blind_direction(self, x: PyTree) -> PyTree:
+        v, restore = ravel(x)
+        return restore(jnp.full_like(v, max(v.size, 1) ** -0.5))
+
+    def _slack_across(self, x: PyTree, g: PyTree) -> Slack:
+        jumps, sums = jnp.diff(ravel(x)[0]), jnp.cumsum(ravel(g)[0])[:-1]
+        weight = jnp.asarray(self.weight, jumps.dtype)
+        scale = least_share(share_within(abs(sums), weight))
+        return Slack(scale, jnp.sum(jnp.maximum(weight * abs(jumps) - scale * sums * jumps, 0)))

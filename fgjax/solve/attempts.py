@@ -1,8 +1,4 @@
-"""A whole solve: one attempt, and more if f's curvature shows that its answer cannot be trusted.
-
-A residual that is small beside the first gradient can hide a large error in two ways. Some entries
-may be far flatter than others, or the start may have been far steeper than the end.
-"""
+"""A whole solve: one attempt, and more if a review shows that its answer cannot be trusted."""
 
 from typing import Any, NamedTuple
 
@@ -12,7 +8,7 @@ import optax
 
 from fgjax.base.members import worst_member
 from fgjax.base.node import is_valid
-from fgjax.base.vectors import PyTree, all_finite, inner, largest, norm, ratio, ravel, select
+from fgjax.base.vectors import PyTree, all_finite, ratio, ravel, select
 from fgjax.game.match import Match
 from fgjax.game.method import Method
 from fgjax.methods.default import Auto
@@ -20,20 +16,19 @@ from fgjax.mirrors import Euclidean
 from fgjax.penalties.terms import SetAlone
 from fgjax.players import mirror_of
 from fgjax.problem import Problem
-from fgjax.solve import survey
-from fgjax.solve.inspection import Candidate
+from fgjax.solve.fitting import fitted
 from fgjax.solve.judge import RUNNING, Judge, Standing
 from fgjax.solve.loop import attempt
 from fgjax.solve.metric import Metric
 from fgjax.solve.progress import Bar
+from fgjax.solve.review import review
 from fgjax.solve.solution import Scales, Solution, Status
 from fgjax.solve.start import begin
 from fgjax.solve.stopping import Stopping
 from fgjax.weights.adaptive import SmoothnessSearch
 
 _ATTEMPTS = 4
-_PAUSE = 512  # rounds after which a slow first attempt is worth a survey
-_STEEP = 8  # how many times the local model's descent the true one may be
+_PAUSE = 512  # rounds after which a slow first attempt is worth a review
 
 
 def solve(
@@ -48,7 +43,7 @@ def solve(
     fits = is_default and term.is_entrywise
     if fits:
         known = objective._knows_hessian
-        metric = survey.fitted(objective, x0) if known else Metric(optax.tree.ones_like(x0))
+        metric = fitted(objective, x0) if known else Metric(optax.tree.ones_like(x0))
         match = match.in_mirror(metric)
     start, scales = begin(match, x0, warm)
     judge = Judge(match, stopping, start, scales, warm is not None, rough is not None)
@@ -59,7 +54,8 @@ def solve(
     bar = Bar("minimize") if progress else None
     units = metric.units if fits else None
     if start.by_prox and term.has_cheap_prox and optax.tree.size(x0) and not (fits and known):
-        standing, residual, units = _until_trusted(judge, standing, units, bar)
+        standing, residual, units, _, first, _ = _until_trusted(judge, standing, units, bar)
+        standing = standing._replace(scales=first)
     else:
         standing = attempt(judge, standing, bar)
         residual = judge.relative(standing.candidate, standing.scales)
@@ -81,125 +77,75 @@ def _roughened(problem: Problem, method: Method, x0: PyTree) -> Problem | None:
     return rough and problem._replace(term=term._replace(constraint=rough))
 
 
-class _Review(NamedTuple):
-    """What the curvature by entry says of a point."""
-
-    curvatures: jax.Array
-    residual: jax.Array  # the subgradient less its rounding, flat
-    error: jax.Array  # the root of what a Newton step on each entry would gain, over the descent
-    is_uneven: jax.Array
-    is_steep: jax.Array
-
-
-def _review(judge: Judge, standing: Standing, units: PyTree, needed: jax.Array) -> _Review:
-    at, match = standing.candidate, judge.match
-    x, gradient, subgradient = (ravel(part)[0] for part in (at.x, at.gradient, at.subgradient))
-    stiffness = standing.scales.curvature * (1 if units is None else ravel(units)[0] ** 2)
-    noise = abs(gradient) + jnp.where(subgradient == gradient, 0, stiffness * abs(x))
-    noise *= 8 * jnp.finfo(x.dtype).eps
-    residual = jnp.maximum(abs(jnp.where(jnp.isnan(subgradient), gradient, subgradient)) - noise, 0)
-    way = jnp.maximum(abs(x - ravel(judge.start.x)[0]), abs(x))
-    if match.problem.objective._knows_hessian:
-        diagonal = match.problem.objective._hessian_diagonal()
-        curvatures = jnp.repeat(diagonal, x.size // diagonal.size)
-        answered = curvatures > 0
-    else:
-        curvatures, answered = survey.felt(match, at, way, residual, needed)
-    if not match.problem.term.is_entrywise:
-        residual = jnp.where(answered, residual, 0)  # others may hold such an entry in place
-    roots = jnp.sqrt(curvatures)
-    decrement = norm(ratio(residual, roots))
-    local = norm(roots * way) ** 2 + 2 * inner(abs(gradient), way)
-    descent = 2 * standing.scales.descent
-    error = ratio(decrement, jnp.sqrt(jnp.minimum(descent, local)), jnp.inf)
-    error = jnp.where(decrement > 4 * jnp.finfo(x.dtype).eps * local**0.5, error, 0)
-    error = jnp.fmin(error, jnp.sqrt(ratio(2 * standing.gap, jnp.minimum(descent, local), jnp.inf)))
-    is_uneven = decrement * largest(roots) > survey.UNEVEN**0.5 * norm(residual)
-    return _Review(
-        curvatures, residual, error, is_uneven, answered.any() & (descent > _STEEP * local)
-    )
-
-
 class _Attempts(NamedTuple):
     standing: Standing  # its status is RUNNING if there is to be another attempt
     residual: jax.Array
-    units: PyTree
+    units: PyTree  # None where the entries cannot have their own
     reference: Scales  # for the next attempt
     first: Scales  # those that the first attempt ended with
     count: jax.Array
 
 
-def _until_trusted(
-    judge: Judge, standing: Standing, units: PyTree, bar: Bar | None
-) -> tuple[Standing, jax.Array, PyTree]:
+def _until_trusted(judge: Judge, standing: Standing, units: PyTree, bar: Bar | None) -> _Attempts:
     """Attempts, each from the last one's answer, with a tighter test and in better units."""
-    stopping, tol = judge.stopping, judge.stopping.tol
 
     def again(last: _Attempts) -> _Attempts:
-        is_first, before = last.count == 0, last.standing.rounds
-        limit = stopping.max_rounds - before
-        if units is not None:
-            limit = jnp.where(is_first, jnp.minimum(limit, _PAUSE), limit)
-        now = judge._replace(
-            match=judge.match if units is None else judge.match.in_mirror(Metric(last.units)),
-            stopping=stopping._replace(max_rounds=limit),
-            start_scales=last.reference,
-            is_warm=judge.is_warm | ~is_first,
-        )
-        resumed = now.first(last.standing.status)._replace(candidate=_unjudged(last.standing))
-        standing = attempt(now, resumed, bar, before)
-        at, status, rounds = standing.candidate, standing.status, before + standing.rounds
-        first = select(is_first, standing.scales, last.first)
-        residual = now.relative(at, standing.scales)
-        met = status == Status.CONVERGED.value
-        is_short = (status == Status.MAX_ROUNDS.value) | (status == Status.STALLED.value)
-        has_room = (rounds < stopping.max_rounds) & (last.count < _ATTEMPTS - 1)
-        if stopping.max_gap is None:
-            # A later attempt aims beyond the tolerance, and need not get there.
-            plain = ratio(norm(at.subgradient), first.gradient, jnp.inf)
-            met |= is_short & ~is_first & (plain <= tol)
-            residual = jnp.where(is_first, residual, jnp.fmin(residual, plain))
-            needed = met | (is_short & has_room & (units is not None))
-        else:
-            needed = is_short & has_room & (units is not None)
-        review = _review(now, standing, last.units, needed)
+        now = _judge_after(judge, last)
+        # The last residual was measured in other units.
+        at = last.standing.candidate._replace(residual=judge.start.residual)
+        resumed = now.first(last.standing.status)._replace(candidate=at)
+        return _reviewed(judge, now, last, attempt(now, resumed, bar, last.standing.rounds))
 
-        new_units, rescales = last.units, jnp.asarray(False)
-        if units is not None:
-            (old, unravel), new = ravel(last.units), survey.units_for(review.curvatures)
-            rescales = review.is_uneven & (largest(new / old) * largest(old / new) > 8)
-            new_units = select(rescales, unravel(new), last.units)
-        is_suspect = needed & (review.is_uneven | review.is_steep)
-        is_paused = is_first & (status == Status.MAX_ROUNDS.value)
-        aim = jnp.where(rescales, tol / 8, jnp.where(is_first, tol**0.75, tol**0.5))
-        tightens = is_suspect & (review.error > aim) & (met | rescales)
-        goes_on = has_room & (tightens | is_paused)
-        fails = met & is_suspect & (review.error > tol**0.5)
-        short = jnp.where(rounds < stopping.max_rounds, Status.STALLED, Status.MAX_ROUNDS)
-        status = jnp.where(fails, short, jnp.where(met, Status.CONVERGED.value, status))
+    scales = judge.start_scales
+    none = _Attempts(standing, judge.start.residual, units, scales, scales, jnp.int32(0))
+    return jax.lax.while_loop(lambda last: last.standing.status == RUNNING, again, none)
 
-        mirror = now.mirror if units is None else Metric(new_units)
-        size = mirror._steepness(ravel(at.x)[1](review.residual))
-        tighter = size / jnp.minimum(review.error, 1) / 8
-        reference = judge.start_scales._replace(
-            curvature=jnp.where(tightens, largest(review.curvatures), standing.scales.curvature),
-            gradient=jnp.where(tightens, tighter, standing.scales.gradient),
-        )
-        status = jnp.where(goes_on, RUNNING, status).astype(jnp.int32)
-        standing = standing._replace(rounds=rounds, status=status)
-        after = standing, residual, select(goes_on, new_units, last.units), reference, first
-        is_running = last.standing.status == RUNNING
-        return _Attempts(*select(is_running, after, last[:-1]), last.count + 1)
 
-    scales, none = judge.start_scales, standing.candidate.residual
-    end = jax.lax.while_loop(
-        lambda last: worst_member(last.standing.status == RUNNING),
-        again,
-        _Attempts(standing, none, units, scales, scales, jnp.int32(0)),
+def _judge_after(judge: Judge, last: _Attempts) -> Judge:
+    """The judge of the next attempt."""
+    limit = judge.stopping.max_rounds - last.standing.rounds
+    if last.units is not None:
+        limit = jnp.where(last.count == 0, jnp.minimum(limit, _PAUSE), limit)
+        judge = judge._replace(match=judge.match.in_mirror(Metric(last.units)))
+    return judge._replace(
+        stopping=judge.stopping._replace(max_rounds=limit),
+        start_scales=last.reference,
+        is_warm=judge.is_warm | (last.count > 0),
     )
-    return end.standing._replace(scales=end.first), end.residual, end.units
 
 
-def _unjudged(standing: Standing) -> Candidate:
-    """The point, without a residual that was measured in other units."""
-    return standing.candidate._replace(residual=jnp.full_like(standing.gap, jnp.inf))
+def _reviewed(judge: Judge, now: Judge, last: _Attempts, standing: Standing) -> _Attempts:
+    """The status after the attempt that `now` judged, and the terms of the next if there is one."""
+    stopping, tol, is_first = judge.stopping, judge.stopping.tol, last.count == 0
+    status, rounds = standing.status, last.standing.rounds + standing.rounds
+    first = select(is_first, standing.scales, last.first)
+    has_rounds, has_units = rounds < stopping.max_rounds, last.units is not None
+    is_out = status == Status.MAX_ROUNDS.value
+    fell_short = is_out | (status == Status.STALLED.value)
+    met = (status == Status.CONVERGED.value) & (stopping.max_gap is None)
+    needed = met | (fell_short & (~is_first | (has_rounds & has_units)))
+    seen = review(now.match, judge.start, standing, last.units, needed)
+
+    # A later attempt aims beyond the tolerance, and need not get there.
+    plain = jnp.where(is_first, jnp.inf, ratio(seen.residual, first.gradient, jnp.inf))
+    met |= fell_short & (plain <= tol) & (stopping.max_gap is None)
+    is_suspect, rescales = needed & (seen.is_uneven | seen.is_steep), seen.is_uneven & has_units
+    fails = met & is_suspect & (seen.error > tol**0.5)
+    aim = jnp.where(is_first, jnp.where(rescales, tol / 8, tol**0.75), tol**0.5)
+    tightens = is_suspect & (met | rescales) & (seen.error > aim)
+    goes_on = has_rounds & (last.count < _ATTEMPTS - 1) & (tightens | is_out)
+    status = jnp.where(met, Status.CONVERGED.value, status)
+    status = jnp.where(fails, jnp.where(has_rounds, Status.STALLED, Status.MAX_ROUNDS), status)
+    status = jnp.where(goes_on, RUNNING, status).astype(jnp.int32)
+
+    units = last.units
+    if has_units:
+        fitting = ravel(units)[1](jnp.where(rescales, jnp.sqrt(seen.curvatures.shares), 1))
+        units = select(goes_on & tightens, fitting, units)
+    size = jnp.where(rescales, seen.scaled_residual, seen.residual)
+    tighter = seen.curvatures.top, size / jnp.minimum(seen.error, 1) / 8
+    reference = Scales(*select(tightens, tighter, standing.scales[:2]), judge.start_scales.descent)
+    residual = now.relative(standing.candidate, standing.scales)
+    residual = jnp.where(met, jnp.fmin(residual, plain), residual)
+    standing = standing._replace(rounds=rounds, status=status)
+    return _Attempts(standing, residual, units, reference, first, last.count + 1)

@@ -58,6 +58,13 @@ class _Unravelling(Node):
     def slack(self, x: jax.Array, g: jax.Array) -> Slack:
         return self.inner.slack(self.unravel(x), self.unravel(g))
 
+    def blind_direction(self, x: jax.Array) -> jax.Array | None:
+        direction = self.inner.blind_direction(self.unravel(x))
+        return None if direction is None else ravel(direction)[0]
+
+    def slack_across(self, x: jax.Array, g: jax.Array) -> Slack:
+        return self.inner.slack_across(self.unravel(x), self.unravel(g))
+
 
 def _laid_out(part: Any, x: PyTree) -> Any:
     """A set or penalty whose parameters by leaf have become parameters by entry of the vector."""

@@ -52,13 +52,14 @@ def by_prox(match: Match, located: PyTree, curvature: jax.Array, exact: bool = T
     new_value, new_gradient = match.evaluate(x)
     subgradient = optax.tree.add(new_gradient, normal)
     step = optax.tree.sub(x, average)
-    weighted = mirror._weighted(step)
-    met = ratio(inner(optax.tree.sub(new_gradient, gradient), step), inner(weighted, step))
-    pull = curvature * mirror._steepness(weighted)
+    square = inner(mirror._weighted(step), step)
+    met = ratio(inner(optax.tree.sub(new_gradient, gradient), step), square)
     unknown = optax.tree.full_like(x, jnp.nan)
     at_average = gradient if term.constraint is None and term.penalty is None else unknown
     return Inspection(
-        Candidate(average, value, term.value(average), gradient, at_average, pull),
+        Candidate(
+            average, value, term.value(average), gradient, at_average, curvature * square**0.5
+        ),
         Candidate(
             x,
             new_value,

@@ -11,6 +11,7 @@ from fgjax.base.vectors import PyTree, Scalar, inner, norm, select
 from fgjax.mirrors import Euclidean
 from fgjax.penalties.joint import Term
 
+UNEVEN = 256  # curvatures that differ by less than this factor keep one unit
 _MOST_PASSES = 30
 
 

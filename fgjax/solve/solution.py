@@ -35,10 +35,11 @@ _MESSAGES = {
     Status.CONVERGED: "The solution meets the tolerance.",
     Status.MAX_ROUNDS: "The rounds ran out. Raise `max_rounds`, loosen `tol`, rescale the "
     "variables to similar sizes, or go on with `warm_start`.",
-    Status.STALLED: "Progress stopped short of the tolerance. Loosen `tol` or `max_gap`, or use "
-    "float64. If `fun` has kinks, move them into `penalty` or use a subgradient method.",
-    Status.NON_FINITE: "A value was NaN or infinite, or the run diverged. Check `x0` and the "
-    "data, that the problem is bounded below, and that any `smoothness` given is large enough.",
+    Status.STALLED: "Progress stopped short of the tolerance. Rescale the variables to similar "
+    "sizes, use float64, or loosen `tol` or `max_gap`. Move any kinks in `fun` into `penalty`.",
+    Status.NON_FINITE: "A value or gradient was NaN or infinite, or the run diverged. Check the "
+    "data, that `fun` is smooth at `x0` (a norm belongs in `penalty`), that the problem is bounded "
+    "below, and that any `smoothness` given is large enough.",
     Status.INVALID_INPUT: "A traced parameter is out of range, such as a negative radius, weight "
     "or tolerance. Make the same call outside `jit` and `vmap` for an error that names it.",
 }
