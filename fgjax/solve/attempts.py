@@ -83,7 +83,7 @@ class _Attempts(NamedTuple):
     units: PyTree  # None where the entries cannot have their own
     reference: Scales  # for the next attempt
     first: Scales  # those that the first attempt ended with
-    count: jax.Array
+    made: jax.Array
 
 
 def _until_trusted(judge: Judge, standing: Standing, units: PyTree, bar: Bar | None) -> _Attempts:
@@ -105,18 +105,18 @@ def _judge_after(judge: Judge, last: _Attempts) -> Judge:
     """The judge of the next attempt."""
     limit = judge.stopping.max_rounds - last.standing.rounds
     if last.units is not None:
-        limit = jnp.where(last.count == 0, jnp.minimum(limit, _PAUSE), limit)
+        limit = jnp.where(last.made == 0, jnp.minimum(limit, _PAUSE), limit)
         judge = judge._replace(match=judge.match.in_mirror(Metric(last.units)))
     return judge._replace(
         stopping=judge.stopping._replace(max_rounds=limit),
         start_scales=last.reference,
-        is_warm=judge.is_warm | (last.count > 0),
+        is_warm=judge.is_warm | (last.made > 0),
     )
 
 
 def _reviewed(judge: Judge, now: Judge, last: _Attempts, standing: Standing) -> _Attempts:
     """The status after the attempt that `now` judged, and the terms of the next if there is one."""
-    stopping, tol, is_first = judge.stopping, judge.stopping.tol, last.count == 0
+    stopping, tol, is_first = judge.stopping, judge.stopping.tol, last.made == 0
     status, rounds = standing.status, last.standing.rounds + standing.rounds
     first = select(is_first, standing.scales, last.first)
     has_rounds, has_units = rounds < stopping.max_rounds, last.units is not None
@@ -133,7 +133,7 @@ def _reviewed(judge: Judge, now: Judge, last: _Attempts, standing: Standing) -> 
     fails = met & is_suspect & (seen.error > tol**0.5)
     aim = jnp.where(is_first, jnp.where(rescales, tol / 8, tol**0.75), tol**0.5)
     tightens = is_suspect & (met | rescales) & (seen.error > aim)
-    goes_on = has_rounds & (last.count < _ATTEMPTS - 1) & (tightens | is_out)
+    goes_on = has_rounds & (last.made < _ATTEMPTS - 1) & (tightens | is_out)
     status = jnp.where(met, Status.CONVERGED.value, status)
     status = jnp.where(fails, jnp.where(has_rounds, Status.STALLED, Status.MAX_ROUNDS), status)
     status = jnp.where(goes_on, RUNNING, status).astype(jnp.int32)
@@ -143,9 +143,10 @@ def _reviewed(judge: Judge, now: Judge, last: _Attempts, standing: Standing) -> 
         fitting = ravel(units)[1](jnp.where(rescales, jnp.sqrt(seen.curvatures.shares), 1))
         units = select(goes_on & tightens, fitting, units)
     size = jnp.where(rescales, seen.scaled_residual, seen.residual)
-    tighter = seen.curvatures.top, size / jnp.minimum(seen.error, 1) / 8
-    reference = Scales(*select(tightens, tighter, standing.scales[:2]), judge.start_scales.descent)
+    same = standing.scales._replace(descent=judge.start_scales.descent)
+    tighter = Scales(seen.curvatures.top, size / jnp.minimum(seen.error, 1) / 8, same.descent)
+    reference = select(tightens, tighter, same)
     residual = now.relative(standing.candidate, standing.scales)
     residual = jnp.where(met, jnp.fmin(residual, plain), residual)
     standing = standing._replace(rounds=rounds, status=status)
-    return _Attempts(standing, residual, units, reference, first, last.count + 1)
+    return _Attempts(standing, residual, units, reference, first, last.made + 1)

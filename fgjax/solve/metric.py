@@ -91,8 +91,9 @@ class Metric(Euclidean):
             guess = trial + excess / (1 + _by_column(stiff, give))
             is_new = (guess > root.low) & (guess < root.high)
             found = ~(abs(excess) > abs(trial) / 4 + noise) | (guess == trial)
-            after = trial, jnp.where(is_new, guess, (low + high) / 2), low, high, found
-            return _Root(*select(root.found, root[:-1], after), root.passes + 1)
+            guess = jnp.where(is_new, guess, (low + high) / 2)
+            after = _Root(trial, guess, low, high, found, root.passes)
+            return select(root.found, root, after)._replace(passes=root.passes + 1)
 
         zero = jnp.zeros_like(noise)
         unneeded = jnp.broadcast_to(self.breadth == 1, zero.shape)

@@ -74,7 +74,7 @@ def review(
 class _Sweep(NamedTuple):
     curvatures: Curvatures
     stride: jax.Array  # the probes' length, relative to the way
-    count: jax.Array
+    sweeps: jax.Array
     goes_on: jax.Array
 
 
@@ -90,11 +90,11 @@ def _felt(
     index, eps = jnp.arange(x.size, dtype=jnp.uint32), jnp.finfo(x.dtype).eps
 
     def sweep(last: _Sweep) -> _Sweep:
-        shares, is_first = last.curvatures.shares, last.count == 0
+        shares, is_first = last.curvatures.shares, last.sweeps == 0
         length = last.stride * jnp.sqrt(inner(shares * way, way) / x.size) / jnp.sqrt(shares)
 
         def probe(number: jax.Array, sums: tuple[jax.Array, jax.Array]) -> PyTree:
-            moved = x + length * _signs(index, number + _PROBES * last.count)
+            moved = x + length * _signs(index, number + _PROBES * last.sweeps)
             moved = Euclidean().start(match.problem.term, unravel(moved))
             value, slope = match.evaluate(moved)
             change = jnp.where(jnp.isfinite(value), ravel(slope)[0] - gradient, jnp.nan)
@@ -112,9 +112,9 @@ def _felt(
         # With a stiff neighbour, a row is only as short as the root of the entry's curvature.
         is_even = inner(squares, now.shares**-2 - UNEVEN) <= 0
         is_valid = (top > 0) & (top < jnp.inf)
-        done = (is_valid & is_first & is_even) | (longest == 0) | (last.count == _SWEEPS - 1)
+        done = (is_valid & is_first & is_even) | (longest == 0) | (last.sweeps == _SWEEPS - 1)
         stride = jnp.where(is_valid, last.stride, last.stride / 16)
-        return _Sweep(select(is_valid, now, last.curvatures), stride, last.count + 1, ~done)
+        return _Sweep(select(is_valid, now, last.curvatures), stride, last.sweeps + 1, ~done)
 
     unknown = Curvatures(jnp.zeros((), x.dtype), jnp.ones_like(x), jnp.zeros(x.shape, bool))
     first = _Sweep(unknown, jnp.asarray(eps ** (1 / 3), x.dtype), jnp.int32(0), needed)
