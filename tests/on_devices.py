@@ -66,6 +66,18 @@ def one_problem_with_sharded_data():
     assert_solves_lasso(np.asarray(found.x), B[0])
 
 
+def data_on_explicit_axes():
+    mesh = jax.make_mesh((4,), ("rows",), (jax.sharding.AxisType.Explicit,))
+    matrix, targets = jax.device_put((A, B), NamedSharding(mesh, PartitionSpec("rows")))
+    for solve in (lasso, jax.jit(lasso)):
+        x = solve(B[0], matrix).x
+        np.testing.assert_allclose(matrix @ x, A @ np.asarray(x), atol=1e-5)
+        assert_solves_lasso(np.asarray(x), B[0])
+    found = fg.batch(lasso, devices=mesh)(targets)
+    assert found.x.sharding == targets.sharding
+    assert_solves_lasso(np.asarray(found.x), B)
+
+
 def data_parallel_training():
     optimizer = fg.optim.accelerated_adamw(0.05)
 
@@ -89,7 +101,7 @@ def main(port=None, index=None):
     jax.config.update("jax_num_cpu_devices", 4 if port is None else 2)
     checks = [a_batch_stays_sharded, one_problem_with_sharded_data, data_parallel_training]
     if port is None:
-        checks += [a_batch_of_any_length, gradients_through_a_sharded_batch]
+        checks += [a_batch_of_any_length, gradients_through_a_sharded_batch, data_on_explicit_axes]
     else:
         address = f"127.0.0.1:{port}"
         jax.distributed.initialize(

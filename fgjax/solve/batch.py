@@ -15,6 +15,7 @@ from fgjax.base.checks import as_count, as_data
 from fgjax.base.vectors import PyTree
 from fgjax.solve.compiling import is_plain_call, plain_options, solver_jit
 from fgjax.solve.progress import Bar, check_progress
+from fgjax.solve.sharding import on_auto_axes
 from fgjax.solve.tiles import Member, member_of, tile_for
 
 _BLOCKS_PER_CORE = 8  # enough that a slow block leaves the other cores work to do
@@ -53,6 +54,7 @@ def batch(
     tile = None if tile is None else as_count(tile, "tile", least=1)
     mesh, progress = _mesh(devices), check_progress(progress)
 
+    @on_auto_axes
     @functools.wraps(fn)
     def batched(*args: Any, **kwargs: Any) -> Any:
         member, mapped = member_of(fn, in_axes, as_data(args, "args"), as_data(kwargs, "kwargs"))
@@ -77,6 +79,8 @@ def _mesh(devices: Any) -> Mesh | None:
     listed = np.ravel(devices.devices if isinstance(devices, Mesh) else devices)
     if not listed.size or not all(isinstance(device, jax.Device) for device in listed):
         raise TypeError(f"`devices` must be like `jax.devices()`, or a mesh. Found {devices!r}.")
+    if isinstance(devices, Mesh):
+        return Mesh(devices.devices, devices.axis_names)  # with automatic axes
     return Mesh(listed, ("batch",))
 
 
@@ -119,7 +123,7 @@ def _tiled(member: Member, mapped: list[Any], width: int, progress: bool) -> PyT
 @solver_jit(2, 3, 4)
 def _sharded(member: Member, mapped: list[Any], width: int, mesh: Mesh, progress: bool) -> PyTree:
     """Each device runs the tiles of its own share."""
-    mapped, split = member.leading(mapped), PartitionSpec("batch")
+    mapped, split = member.leading(mapped), PartitionSpec(mesh.axis_names)
     size = len(mapped[0])
     share = -(-size // mesh.size)
 

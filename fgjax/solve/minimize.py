@@ -23,10 +23,12 @@ from fgjax.solve.compiling import solver_jit
 from fgjax.solve.flat import flattened
 from fgjax.solve.implicit import Backward, solution_of, value_of
 from fgjax.solve.progress import check_progress
+from fgjax.solve.sharding import on_auto_axes
 from fgjax.solve.solution import ConvergenceWarning, Solution, Status
 from fgjax.solve.stopping import Stopping, stopping_for
 
 
+@on_auto_axes
 def minimize(
     fun: Callable[..., Any],
     x0: PyTree,
@@ -98,7 +100,7 @@ def minimize(
     solution = _minimize(problem, method, x0, warm, stopping, check_progress(progress))
     if not is_traced(solution) and (status := Status(int(solution.status))) != Status.CONVERGED:
         report = f"{status.name} after {solution.rounds} rounds, residual {solution.residual:.2g}"
-        warnings.warn(f"minimize: {report}. {status.message}", ConvergenceWarning, stacklevel=2)
+        warnings.warn(f"minimize: {report}. {status.message}", ConvergenceWarning, stacklevel=3)
     return solution
 
 

@@ -24,6 +24,7 @@ from fgjax.players import mirror_of
 from fgjax.problem import Problem, at_full_precision, pose
 from fgjax.sets.base import ConvexSet
 from fgjax.solve.progress import Bar, check_progress
+from fgjax.solve.sharding import on_auto_axes
 
 
 class Run(Node):
@@ -45,6 +46,7 @@ class Run(Node):
     history: dict[str, PyTree]
 
 
+@on_auto_axes
 def play(
     fun: Callable[..., Any],
     x0: PyTree,
