@@ -94,3 +94,11 @@ def test_each_objective_in_a_batch(build):
 def test_a_default_precision_product_would_be_caught():
     with pytest.raises(AssertionError):
         lowered(lambda A: A.T @ A, A)
+
+
+def test_working_sets():
+    def lasso(A, b):
+        return fg.minimize(O.LeastSquares(A, b), jnp.zeros(4096), penalty=fg.penalties.L1(1.0))
+
+    shapes = (jax.ShapeDtypeStruct(shape, jnp.float32) for shape in ((1024, 4096), (1024,)))
+    assert "top_k" in lowered(lasso, *shapes)

@@ -55,7 +55,7 @@ def test_a_line_through_years_and_its_derivative():
 
 
 def test_a_large_matrix_is_fitted_after_a_sample_of_its_rows():
-    A, b = houses(2**18 + 8)
+    A, b = houses(2**19 + 8)
     found = fg.minimize(LeastSquares(A, b), np.zeros(4), max_rounds=100)
     np.testing.assert_allclose(found.x, np.linalg.lstsq(A, b)[0], rtol=1e-2)
 

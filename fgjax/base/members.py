@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 @jax.custom_batching.custom_vmap
 def worst_member(x: jax.Array) -> jax.Array:
-    """A scalar as it is; under `vmap`, its maximum over the batch, as one unbatched scalar.
+    """An array as it is; under `vmap`, its maximum over the batch, as one unbatched array.
 
     A loop on a batched condition selects its whole state at every turn, and makes every counter in
     it batched too. On this one it does neither.
@@ -19,7 +19,7 @@ def worst_member(x: jax.Array) -> jax.Array:
 
 @worst_member.def_vmap
 def _over_members(size: int, batched: Any, x: jax.Array) -> tuple[jax.Array, bool]:
-    return worst_member(jnp.max(x) if size else jnp.zeros((), x.dtype)), False
+    return worst_member(jnp.max(x, axis=0) if size else jnp.zeros(x.shape[1:], x.dtype)), False
 
 
 def unless(done: jax.Array, result: Any, route: Callable[[], Any]) -> Any:

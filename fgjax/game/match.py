@@ -10,10 +10,11 @@ import optax
 from fgjax.base.vectors import PyTree, Scalar, cast, norm, ratio, select, working_dtype
 from fgjax.game.certificate import Ledger
 from fgjax.game.method import Method
-from fgjax.game.oracles import oracle_for, tangent
+from fgjax.game.oracles import FullOracle, oracle_for, tangent
 from fgjax.game.round import Game, GameState, Played
 from fgjax.game.seats import facing
 from fgjax.mirrors import Mirror
+from fgjax.objectives.base import Objective
 from fgjax.players import mirror_of
 from fgjax.problem import Problem
 
@@ -44,6 +45,12 @@ class Match:
         match, method = copy.copy(self), self.game.method
         method = method._replace(x_player=method.x_player._replace(mirror=mirror))
         match.game = self.game._replace(method=method)
+        return match
+
+    def against(self, objective: Objective) -> "Match":
+        """The same match with its rounds answered by a stand-in for f."""
+        match = copy.copy(self)
+        match.game, match.oracle = self.game._replace(objective=objective), FullOracle(objective)
         return match
 
     def evaluate(self, x: PyTree) -> tuple[jax.Array, PyTree]:

@@ -76,6 +76,15 @@ class Objective(Node):
         """An objective with a like Hessian that is far cheaper to read, if there is one."""
         return None
 
+    @property
+    def _is_large(self) -> bool:
+        """Whether f reads a dense matrix so large that a `_part` of it is worth copying."""
+        return False
+
+    def _part(self, columns: jax.Array) -> Self:
+        """f as a function of these entries, with the others at 0."""
+        raise NotImplementedError
+
     def _shrinkage(self, value: jax.Array, scale: jax.Array) -> Scalar:
         """A bound on f(x) + f*(scale·g) − ⟨scale·g, x⟩, for g = ∇f(x); inf if none is known."""
         return jnp.inf

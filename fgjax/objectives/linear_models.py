@@ -68,8 +68,14 @@ class _LinearModel(ImageLoss):
 
     def _sample(self) -> Self | None:
         stride = self.A.shape[0] // _SAMPLE_ROWS
-        is_worth_it = stride >= 8 and not matrices.is_sparse(self.A) and self.A.size > 2**20
-        return self._replace(A=self.A[::stride]) if is_worth_it else None
+        return self._replace(A=self.A[::stride]) if stride >= 8 and self._is_large else None
+
+    @property
+    def _is_large(self) -> bool:
+        return not matrices.is_sparse(self.A) and self.A.size > 2**21
+
+    def _part(self, columns: jax.Array) -> Self:
+        return self._replace(A=self.A[:, columns])
 
 
 class LeastSquares(_LinearModel):

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from fgjax.base.members import worst_member
 from fgjax.base.vectors import Scalar
 from fgjax.game.match import REFRESH_EVERY, Match, MatchState
+from fgjax.solve import working_set
 from fgjax.solve.inspection import Candidate
 from fgjax.solve.judge import RUNNING, Judge, Standing
 from fgjax.solve.progress import Bar
@@ -32,7 +33,7 @@ def attempt(judge: Judge, standing: Standing, bar: Bar | None, before: Scalar = 
 
     def turn(carry: _Carry) -> _Carry:
         state, standing, curvature, played, length = carry
-        state = jax.lax.fori_loop(0, length, lambda _, state: match.round(state), state)
+        state = working_set.played(match, state, standing, length)
         rounds = played + length
         state = match.refreshed(state, rounds // REFRESH_EVERY > played // REFRESH_EVERY)
         state, standing, curvature = _inspect(judge, state, standing, curvature, rounds)

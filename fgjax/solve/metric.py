@@ -1,6 +1,7 @@
 """The mirror that `minimize` fits to f: a unit for each entry, and one stiff direction."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,12 +31,14 @@ class Metric(Euclidean):
     """φ = ½(‖Ux‖² + ⟨stiff, x⟩²)/breadth, for a set and a penalty that act on each entry alone.
 
     U is the diagonal of `units`, which are at most 1, and `breadth` makes φ's largest curvature
-    about 1. A `stiff` direction goes with one array, and acts on each of its columns.
+    about 1. A `stiff` direction goes with one array, and acts on each of its columns. A step
+    lands on 0 outside the `support`.
     """
 
     units: PyTree
     stiff: jax.Array | None = None
     breadth: Scalar = 1.0
+    support: jax.Array | None = None
 
     def _length(self, offset: PyTree) -> jax.Array:
         return inner(offset, self._weighted(offset)) ** 0.5
@@ -64,13 +67,18 @@ class Metric(Euclidean):
         reach = jax.tree.map(lambda unit: unit**-2, self.units)
         term = term.reweighted(jax.tree.map(jnp.full_like, centre, reach))
         shifted = optax.tree.add_scale(centre, -step, optax.tree.mul(reach, loss))
+
+        def prox(point: PyTree) -> PyTree:
+            x = term.prox(point, step)
+            return x if self.support is None else jnp.where(self.support, x, 0)
+
         if self.stiff is not None:
-            shifted -= self.stiff * reach * self._tension(term, shifted, centre, step, reach)
-        x = term.prox(shifted, step)
+            shifted -= self.stiff * reach * self._tension(prox, shifted, centre, reach)
+        x = prox(shifted)
         return x, jax.tree.map(lambda a, b, reach: (a - b) / (step * reach), shifted, x, reach)
 
     def _tension(
-        self, term: Term, shifted: jax.Array, centre: jax.Array, step: Scalar, reach: jax.Array
+        self, prox: Callable[..., Any], shifted: jax.Array, centre: jax.Array, reach: jax.Array
     ) -> jax.Array:
         """The τ that equals ⟨stiff, x − centre⟩ for x = prox(shifted − τ·reach·stiff).
 
@@ -84,7 +92,7 @@ class Metric(Euclidean):
 
         def newton(root: _Root) -> _Root:
             trial = root.trial
-            x, give = jax.jvp(lambda v: term.prox(v, step), (shifted - trial * pull,), (pull,))
+            x, give = jax.jvp(prox, (shifted - trial * pull,), (pull,))
             excess = _by_column(stiff, x - centre) - trial
             low = jnp.where(excess > 0, trial, jnp.maximum(root.low, trial + excess))
             high = jnp.where(excess < 0, trial, jnp.minimum(root.high, trial + excess))
