@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint notebooks docs package bench clean
+.PHONY: demo test test-slow lint notebooks docs package bench clean
 
 demo: $(VENV)/demo.ready
 	$(BIN)/python notebooks/quickstart.py
 
 test: $(VENV)/test.ready
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "not slow"
+
+test-slow: $(VENV)/test.ready
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m slow
 
 lint: $(VENV)/dev.ready
 	$(BIN)/ruff check .

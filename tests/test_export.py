@@ -42,6 +42,7 @@ TERMS = {
 
 
 @pytest.mark.parametrize("name", TERMS)
+@pytest.mark.slow
 def test_each_set_and_penalty_with_its_derivative(name):
     shape, settings = TERMS[name]
     constraint = settings.get("constraint")

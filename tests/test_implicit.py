@@ -248,6 +248,7 @@ def test_under_batch_checkpoint_and_scan_with_warm_starts():
 
 
 @pytest.mark.usefixtures("unchecked_leaks")
+@pytest.mark.slow
 def test_a_solve_inside_an_objective(x64):
     def outer(theta):
         def fun(y):

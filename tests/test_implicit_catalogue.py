@@ -43,6 +43,7 @@ def test_no_set_or_penalty_is_left_out():
 
 
 @pytest.mark.parametrize(("shape", "constraint", "penalty"), PROBLEMS)
+@pytest.mark.slow
 def test_derivatives_match_finite_differences(x64, shape, constraint, penalty):
     rng, size = np.random.default_rng(1), int(np.prod(shape))
     mixing = np.eye(size) + 0.5 * rng.normal(size=(size, size)) / size**0.5

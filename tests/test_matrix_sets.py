@@ -70,6 +70,7 @@ def check_two_derivatives(function, points):
     ],
     ids=["nuclear", "schatten", "semidefinite"],
 )
+@pytest.mark.slow
 def test_projections_have_two_derivatives_at_equal_and_zero_values(x64, operation, shape):
     matrices = [with_spectrum(values, shape, shape[0] == shape[1]) for values in DEGENERATE]
     check_two_derivatives(
@@ -89,6 +90,7 @@ def test_the_gauge_has_two_derivatives_at_equal_values_and_a_finite_one_at_zero(
     np.testing.assert_array_equal(gradient[0], 0)
 
 
+@pytest.mark.slow
 def test_third_derivatives_are_right_or_nan(x64):
     def along(t, x):
         return map_eigenvalues(lambda v: v**3, x + t * np.array([[0, 1], [1, 0]]))[0, 1]
@@ -212,6 +214,7 @@ def test_the_nuclear_prox_of_a_large_matrix_equals_numpy():
     "set_",
     [NuclearBall(2), SchattenBall(1.5, 2), SchattenBall(np.inf, 2), Spectraplex(2), PSDCone()],
 )
+@pytest.mark.slow
 def test_an_infinite_entry_gives_the_limit_of_large_ones(x64, set_):
     project, matrix = jax.jit(set_.project), np.random.default_rng(0).normal(size=(3, 3))
 

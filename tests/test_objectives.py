@@ -55,6 +55,7 @@ SPARSE = {
         ("composed", "csr"),
     ],
 )
+@pytest.mark.slow
 def test_same_value_rounds_and_solution_as_the_formula(name, kind, x64):
     build, formula = CASES[name]
     f, start = build(SPARSE.get(kind, np.asarray)), np.linspace(-1, 1, 8)

@@ -121,6 +121,7 @@ def test_bad_input_or_an_unfinished_search_gives_nan(monkeypatch):
     assert all(np.isnan(result).all() for result in results)
 
 
+@pytest.mark.slow
 def test_hull_projection_ends_when_rounding_breaks_a_far_tie():
     rng = np.random.default_rng(0)
     cube = np.array(list(itertools.product([0, 1], repeat=4)))

@@ -206,6 +206,7 @@ def optimum(setting):
 
 
 @pytest.mark.parametrize("name", RECIPES)
+@pytest.mark.slow
 def test_every_recipe_solves_in_minimize(name):
     method, setting, _ = CASES[name]
     solution = fg.minimize(F, method=method, max_gap=1e-3, strong_convexity=MU, **setting)

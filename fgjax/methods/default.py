@@ -22,6 +22,9 @@ def auto(mirror: Mirror | None = None) -> Method:
     smooth problems, and in practice linearly on strongly convex ones. Where the set has only a
     linear oracle it plays Frank-Wolfe with an adaptive step, which can be as slow as 1/T.
 
+    Where the set and the penalty act on each entry alone, `minimize` also fits the default mirror
+    to f's curvature, so that variables of very different sizes need no scaling.
+
     >>> fg.minimize(lambda x: jnp.cosh(x - 2), 0.0, method=fg.methods.auto()).x.round(3)
     Array(2., dtype=float32)
     """
