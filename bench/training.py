@@ -77,6 +77,11 @@ ENTRIES = {
         optax.contrib.schedule_free_eval_params,
     ),
     "accelerated_adamw": ours(fg.optim.accelerated_adamw),
+    "accelerated_adamw, tuned": Entry(
+        lambda rate, steps, **setting: fg.optim.accelerated_adamw(rate, **setting),
+        {"warmup_steps": WARMUPS, "b1": (0.75, 0.85), "b2": (0.99, 0.999)},
+        fg.optim.eval_params,
+    ),
     "accelerated_adamw, step_decay=0": ours(fg.optim.accelerated_adamw, step_decay=0.0),
     "accelerated_sgd": ours(fg.optim.accelerated_sgd),
     "prodigy": Entry(lambda rate, steps: optax.contrib.prodigy(), rates=[1.0]),
@@ -184,7 +189,9 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--timing", action="store_true", help="measure only the time of a step")
     if parser.parse_args().timing:
-        names = [name for name in ENTRIES if "step_decay" not in name and name != "prodigy, cosine"]
+        names = [
+            name for name in ENTRIES if not name.startswith(("accelerated_adamw,", "prodigy,"))
+        ]
         times = {title: step_times(make(), names) for title, make in TASKS.items()}
         report("training_time", times, time_cell)
         return
