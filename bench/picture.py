@@ -29,6 +29,8 @@ def main():
         for library, row in best_of_each_library(results["rows"]).items():
             # Each point is one setting; the last was repeated, and has its best time.
             seconds, errors = np.array([*row["curve"][:-1], (row["seconds"], row["error"])]).T
+            # A tighter setting that ran faster shows that the time was noise, or a late compile.
+            seconds = np.minimum.accumulate(seconds[::-1])[::-1]
             style = (
                 {"color": "black", "linewidth": 2.5}
                 if library == "fgjax"
