@@ -60,6 +60,14 @@ def gradients_through_a_sharded_batch():
     np.testing.assert_allclose(*(jax.grad(loss)(A, d) for d in (jax.devices(), None)), atol=1e-5)
 
 
+def inside_a_shard_map():
+    mesh, rows = Mesh(jax.devices(), ("rows",)), PartitionSpec("rows")
+    solve = jax.shard_map(
+        jax.vmap(lambda b: lasso(b).x), mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False
+    )
+    assert_solves_lasso(np.asarray(jax.jit(solve)(B)), B)
+
+
 def one_problem_with_sharded_data():
     found = lasso(by_rows(B[0]), by_rows(A))
     assert len(found.x.sharding.device_set) == 4 and found.converged
@@ -101,7 +109,8 @@ def main(port=None, index=None):
     jax.config.update("jax_num_cpu_devices", 4 if port is None else 2)
     checks = [a_batch_stays_sharded, one_problem_with_sharded_data, data_parallel_training]
     if port is None:
-        checks += [a_batch_of_any_length, gradients_through_a_sharded_batch, data_on_explicit_axes]
+        checks += [a_batch_of_any_length, gradients_through_a_sharded_batch]
+        checks += [data_on_explicit_axes, inside_a_shard_map]
     else:
         address = f"127.0.0.1:{port}"
         jax.distributed.initialize(

@@ -122,3 +122,19 @@ def test_closed_over_data_is_not_kept_alive():
     del target
     gc.collect()
     assert reference() is None
+
+
+def test_many_leaves_are_solved_and_differentiated_in_a_batch():
+    def solve(target):
+        def apart(x):
+            return sum(distance(leaf, i * target) for i, leaf in enumerate(x))
+
+        start = [jnp.zeros(1 + i % 3) for i in range(20)]
+        found = fg.minimize(apart, start, penalty=fg.penalties.L1(0.5))
+        return jnp.stack([leaf[-1] for leaf in found.x])
+
+    targets = jnp.array([0.2, 1.0])
+    x, slopes = jax.jvp(jax.vmap(solve), (targets,), (jnp.ones(2),))
+    expected = np.maximum(np.outer(targets, np.arange(20)) - 0.5, 0)
+    np.testing.assert_allclose(x, expected, atol=1e-3)
+    np.testing.assert_allclose(slopes, (expected > 0) * np.arange(20), atol=1e-3)

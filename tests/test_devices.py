@@ -22,7 +22,7 @@ def run_together(*argument_lists):
 
 
 def test_four_virtual_devices():
-    assert "6 checks passed" in run_together([])[0]
+    assert "7 checks passed" in run_together([])[0]
 
 
 def test_two_processes_on_loopback():

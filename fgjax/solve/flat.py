@@ -18,18 +18,25 @@ from fgjax.sets.flat import spread
 Unravel = Callable[[jax.Array], PyTree]
 # These see only entries, so they serve the vector itself once their parameters are laid out alike.
 _BY_ENTRY = (Entrywise, sets.Box, sets.NonNegative, sets.Simplex, sets.L1Ball, sets.L2Ball)
+_MANY_LEAVES = 16
 
 
 class _FlatObjective(Objective):
     objective: Objective
     unravel: Unravel = static()
+    leaves: int = static()
 
     def __call__(self, x: jax.Array) -> jax.Array:
         return self.objective(self.unravel(x))
 
     @jax.jit  # so that many leaves are differentiated once, not at each use
     def _evaluate(self, located: jax.Array) -> tuple[jax.Array, PyTree]:
-        return jax.value_and_grad(self)(located)
+        evaluate = jax.value_and_grad(self)
+        if self.leaves < _MANY_LEAVES:
+            return evaluate(located)
+        # A branch keeps XLA from fusing each caller's arithmetic into every leaf's kernels.
+        always = jax.lax.optimization_barrier(jnp.asarray(True))
+        return jax.lax.cond(always, evaluate, lambda x: (jnp.sum(x), x), located)
 
 
 class _Unravelling(Node):
@@ -85,5 +92,5 @@ def flattened(problem: Problem, x: PyTree) -> tuple[Problem, jax.Array, Unravel]
     flat: Any = _Unravelling(term, unravel)
     if all(part is None or isinstance(part, _BY_ENTRY) for part in parts.values()):
         flat = term._replace(**{name: _laid_out(part, x) for name, part in parts.items()})
-    objective = _FlatObjective(problem.objective, unravel)
+    objective = _FlatObjective(problem.objective, unravel, len(jax.tree.leaves(x)))
     return problem._replace(objective=objective, term=flat), vector, unravel
