@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from fgjax.model import pivoting
+from fgjax.model.tableau import take
 
 SIZE = 24
 
@@ -17,7 +18,7 @@ def test_the_tableau_inverts_the_final_block_after_entries_have_left(x64, has_su
     Q, c = factors @ factors.T + 0.02 * np.eye(SIZE), 0.3 * rng.normal(size=SIZE)
     kinks = pivoting.Kinks(*jnp.array([0, 0, 0, jnp.inf]))
     quadratic = pivoting.Quadratic(
-        lambda j: jnp.asarray(Q)[j], jnp.sqrt(jnp.diag(Q)), kinks, has_sum, 1e-8
+        lambda j: take(jnp.asarray(Q), j), jnp.sqrt(jnp.diag(Q)), kinks, has_sum, 1e-8
     )
     start = np.eye(SIZE)[0] * has_sum
     run = jax.jit(lambda x: pivoting.minimise(quadratic, x, Q @ x + c, 100, jnp.asarray(True)))
@@ -34,7 +35,7 @@ def test_the_tableau_inverts_the_final_block_after_entries_have_left(x64, has_su
     sums = np.ones((int(has_sum), count))
     system = np.block([[Q[np.ix_(free, free)], sums.T], [sums, np.zeros((len(sums),) * 2)]])
     inverse = np.linalg.inv(system)[:count, :count]
-    move = np.asarray(found.support.solve(jnp.asarray(target), has_sum))
+    move = np.asarray(found.support.solve(jnp.asarray(target)))
     np.testing.assert_allclose(move[free], inverse @ target[free], atol=1e-9)
     assert np.all(move[~free] == 0)
     np.testing.assert_allclose(found.inflation, max(np.diag(inverse) * np.diag(Q)[free]))

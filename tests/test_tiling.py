@@ -1,4 +1,4 @@
-"""Sorted tiles give each member the result of a plain `vmap`."""
+"""Tiles under a wide `vmap` give each member the result of a plain `vmap`."""
 
 import jax
 import jax.numpy as jnp
@@ -8,25 +8,36 @@ import pytest
 from fgjax.base.members import worst_member
 from fgjax.base.tiling import in_tiles
 
-LARGE = 2**20  # bytes of state, so that tiles have 16 members
+LARGE = np.zeros(2**16, "f")  # a variable for which tiles have the least width, 16
 
 
-def scaled(cost, own, shared):
-    return in_tiles(lambda: {"x": own * shared, "slowest": worst_member(cost)}, cost, LARGE)
+def scaled(place, own, shared):
+    return in_tiles(lambda: {"x": own * shared, "last": worst_member(place)}, LARGE)
 
 
-@pytest.mark.parametrize("size", [0, 1, 32, 100])
-def test_results_keep_their_order_and_tiles_hold_like_costs(size):
-    rng = np.random.default_rng(0)
-    cost, own = rng.permutation(size), rng.normal(size=(size, 3)).astype("f")
-    found = jax.jit(jax.vmap(scaled, (0, 0, None)))(cost, own, jnp.arange(3.0))
-    np.testing.assert_array_equal(found["x"], own * np.arange(3, dtype="f"))
-    slowest = np.minimum(cost // 16 * 16 + 15, size - 1) if size > 32 else size - 1 + 0 * cost
-    np.testing.assert_array_equal(found["slowest"], slowest)
+@pytest.mark.parametrize("size", [0, 1, 32, 48, 100])
+def test_results_keep_their_order_and_a_tile_waits_only_for_its_own(size):
+    own = np.random.default_rng(0).normal(size=(size, 3)).astype("f")
+
+    def run(place, own):
+        found = in_tiles(lambda: (own * jnp.arange(3.0), worst_member(place) - place), LARGE)
+        return found, in_tiles(lambda: (own, jnp.ones(2)), LARGE)[1]
+
+    (x, ahead), shared = jax.jit(jax.vmap(run, out_axes=(0, None)))(np.arange(size), own)
+    np.testing.assert_array_equal(x, own * np.arange(3, dtype="f"))
+    assert np.max(ahead, initial=-1) == {0: -1, 1: 0, 32: 31, 48: 15, 100: 14}[size]
+    assert shared.shape == (2,)
 
 
-def test_it_nests_and_takes_a_shared_cost():
+def test_it_nests():
     own = np.arange(2 * 50 * 3, dtype="f").reshape(2, 50, 3)
     mapped = jax.vmap(jax.vmap(scaled, (None, 0, None)), (0, 0, None))
     np.testing.assert_array_equal(mapped(jnp.arange(2), own, 2.0)["x"], 2 * own)
     np.testing.assert_array_equal(scaled(jnp.int32(0), own, 2.0)["x"], 2 * own)
+
+
+def test_a_function_may_sum_over_the_batch():
+    def share(own):
+        return in_tiles(lambda: own / jax.lax.psum(own, "members"), LARGE)
+
+    np.testing.assert_allclose(jax.vmap(share, axis_name="members")(jnp.ones(100)), 0.01)

@@ -1,21 +1,45 @@
 """Which derivatives a traced function has, and how to keep XLA from fusing it."""
 
+import dataclasses
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from fgjax.base.unstable import Jaxpr, JaxprEqn, dce_jaxpr, jaxprs_in_params
+from fgjax.base.unstable import Jaxpr, JaxprEqn, dce_jaxpr, eval_jaxpr, jaxprs_in_params
 
 Map = Callable[[jax.Array], jax.Array]
 
 
-def _equations(program: Jaxpr) -> Iterator[JaxprEqn]:
+@dataclasses.dataclass(frozen=True, eq=False)
+class Program:
+    """A traced function, from the arrays that it closed over to the leaves of its result."""
+
+    jaxpr: Jaxpr
+
+    def __call__(self, *arrays: jax.Array) -> list[jax.Array]:
+        """Run it."""
+        return eval_jaxpr(self.jaxpr, arrays)
+
+
+def opened(function: Callable[[], Any]) -> tuple[Program, list[jax.Array], Callable[[Any], Any]]:
+    """A function's program, its arrays, and the map from the leaves to its result.
+
+    A batching rule sees only operands, so it needs this form.
+    """
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)()
+    restore = functools.partial(jax.tree.unflatten, jax.tree.structure(shapes))
+    return Program(closed.jaxpr), list(closed.consts), restore
+
+
+def equations(program: Jaxpr) -> Iterator[JaxprEqn]:
+    """Every equation of a program, those of its loops and calls included."""
     for equation in program.eqns:
         yield equation
         for inner in jaxprs_in_params(equation.params):
-            yield from _equations(inner)
+            yield from equations(inner)
 
 
 def _reads_point(function: Callable[..., Any], x: jax.Array) -> bool | None:
@@ -25,7 +49,7 @@ def _reads_point(function: Callable[..., Any], x: jax.Array) -> bool | None:
         return None
     needed, reads = dce_jaxpr(program, [True] * len(program.outvars))
     # Forward mode through `custom_vjp` leaves this mark, and fails only when it is compiled.
-    runs = all(equation.primitive.name != "custom_lin" for equation in _equations(needed))
+    runs = all(equation.primitive.name != "custom_lin" for equation in equations(needed))
     return reads[0] if runs else None
 
 
@@ -39,16 +63,12 @@ def has_reverse_derivative(function: Map, x: jax.Array) -> bool:
     return _reads_point(lambda x, v: jax.vjp(function, x)[1](v), x) is not None
 
 
-def computed_once(tree: Any) -> Any:
-    """The same arrays. XLA's CPU backend would otherwise compute them anew in each kernel."""
-    return isolated(lambda tree: tree, tree) if jax.default_backend() == "cpu" else tree
-
-
-def isolated(function: Callable[[Any], Any], x: Any) -> Any:
+def isolated(function: Callable[[Any], Any], x: Any, always: jax.Array | None = None) -> Any:
     """`function(x)` behind a branch that is always taken.
 
     That keeps XLA from fusing the caller's arithmetic into each of the function's many kernels.
     """
-    always = jax.lax.optimization_barrier(jnp.asarray(True))
+    always = jax.lax.optimization_barrier(jnp.asarray(True)) if always is None else always
+    function = jax.jit(function)  # so that it is traced once
     shapes = jax.eval_shape(function, x)
     return jax.lax.cond(always, function, lambda _: jax.tree.map(jnp.zeros_like, shapes), x)

@@ -1,57 +1,102 @@
-"""A loop that a wide `vmap` on a CPU runs for a few members at a time."""
+"""How many members fit in the cache, and a batching rule that runs so many at a time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from fgjax.base.unstable import custom_vmap, eval_jaxpr
+from fgjax.base.limits import size_in_bytes
+from fgjax.base.programs import opened
+from fgjax.base.unstable import custom_vmap
 from fgjax.base.vectors import PyTree
 
-_CACHE_BYTES = 2**18  # of loop state; with more, XLA hands each small kernel to another thread
-_NARROWEST = 16  # members, since a narrower tile spends its time on starting kernels
-_FEWEST_TILES = 3  # with fewer, sorting and one more loop cost what tiles save
+CACHE_BYTES = 2**19  # half of a typical core's L2 cache
+COPIES = 12  # vectors like its result that a solver's loop keeps
+WIDEST_CPU_TILE = 256  # wider tiles gain nothing, and wait longer for their slowest
+_NARROWEST = 16  # members under `vmap`, where XLA can share a tile's kernels among the cores
+_FEWEST_TILES = 3  # with fewer, one more loop costs what tiles save
 
 
-def padded(x: jax.Array, length: int) -> jax.Array:
-    """A longer batch. Padding repeats a real member, since zeros might never converge."""
-    if len(x) == length:
-        return x
-    return jnp.concatenate([x, jnp.broadcast_to(x[-1:], (length - len(x), *x.shape[1:]))])
+def width_for(size: int, member_bytes: int, budget: int, least: int, most: float) -> int:
+    """The widest tile that fits a budget of bytes, evened out over a batch of `size`."""
+    widest = max(budget // max(member_bytes, 1), least)
+    widest = int(min(2 ** (widest.bit_length() - 1), most))
+    return max(-(-size // max(-(-size // widest), 1)), 1)
 
 
-def in_tiles(function: Callable[[], PyTree], cost: jax.Array, state_bytes: int) -> PyTree:
-    """`function()`. Under a wide `vmap`, members of like `cost` run together in small tiles.
+def in_tiles(function: Callable[[], PyTree], x: PyTree) -> PyTree:
+    """`function()`, a solve for variables like `x`. A wide `vmap` on a CPU runs it in tiles.
 
-    A tile stays in the cache, and waits only for its own slowest member. `state_bytes` is the size
-    of one member's loop state.
+    A tile stays in the cache, and waits only for its own slowest member.
     """
     if jax.default_backend() != "cpu":
         return function()
-    width = max(2 ** (_CACHE_BYTES // state_bytes).bit_length() // 2, _NARROWEST)
-    # A batching rule sees only operands, so what the function closes over becomes such.
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)()
-    program = closed.jaxpr
+    program, arrays, restore = opened(function)
+    if program.jaxpr.effects:  # such as a sum over the batch, or a progress bar
+        return restore(program(*arrays))
 
-    def run(cost: jax.Array, *arrays: jax.Array) -> list[jax.Array]:
-        return eval_jaxpr(program, arrays)
+    def over_members(size: int, is_mapped: Sequence[bool], *arrays: jax.Array) -> Any:
+        pairs = list(zip(arrays, is_mapped, strict=True))
+        own = max(size_in_bytes(array) // max(size, 1) for array, flag in pairs if flag)
+        # Each tile reads all that is shared, which must not outweigh its own data.
+        budget = max([CACHE_BYTES] + [size_in_bytes(array) for array, flag in pairs if not flag])
+        most = WIDEST_CPU_TILE * budget / CACHE_BYTES
+        width = width_for(size, own + COPIES * size_in_bytes(x), budget, _NARROWEST, most)
+        mapped = _Mapped(program, is_mapped)
+        if size <= (_FEWEST_TILES - 1) * width:
+            return mapped(*arrays), mapped.varies
 
-    def over_members(size: int, is_mapped: Any, *arrays: jax.Array) -> tuple[Any, Any]:
-        mapped = jax.vmap(run, tuple(0 if flag else None for flag in is_mapped))
-        count = -(-size // width)
-        if count < _FEWEST_TILES:
-            return mapped(*arrays), [True] * len(program.outvars)
+        def one_tile(start: jax.Array) -> list[jax.Array]:
+            def part(array: jax.Array) -> jax.Array:
+                return jax.lax.dynamic_slice_in_dim(array, start, width)
 
-        def one_tile(members: jax.Array) -> list[jax.Array]:
-            pairs = zip(arrays, is_mapped, strict=True)
-            return mapped(*(x[members] if flag else x for x, flag in pairs))
+            return mapped(*(part(array) if flag else array for array, flag in pairs))
 
-        order = jnp.argsort(jnp.broadcast_to(arrays[0], size))
-        results = jax.lax.map(one_tile, padded(order, count * width).reshape(count, width))
-        places = jnp.argsort(order)
-        return [x[places // width, places % width] for x in results], [True] * len(results)
+        tiles = jax.lax.map(one_tile, np.minimum(np.arange(0, size, width), size - width))
+        results = zip(tiles, mapped.varies, strict=True)
+        return [untiled(each, size) if flag else each[0] for each, flag in results], mapped.varies
 
-    tiled = custom_vmap(run)
+    tiled = custom_vmap(program)
     tiled.def_vmap(over_members)
-    return jax.tree.unflatten(jax.tree.structure(shapes), tiled(cost, *closed.consts))
+    return restore(tiled(*arrays))
+
+
+def untiled(tiles: jax.Array, size: int) -> jax.Array:
+    """The members of stacked tiles, in order. The last was moved back to fit, so it overlaps."""
+    count, width = tiles.shape[:2]
+    rows, whole = tiles.reshape(count * width, *tiles.shape[2:]), size - size % width
+    return jnp.concatenate([rows[:whole], rows[whole : whole + width][width - size + whole :]])
+
+
+class _Mapped:
+    """`vmap` of a program. Results that all members share, such as factors, are not repeated."""
+
+    def __init__(self, program: Callable[..., list[jax.Array]], is_mapped: Sequence[bool]) -> None:
+        self.program, self.axes = program, tuple(0 if flag else None for flag in is_mapped)
+        self.varies: list[bool] = []  # for each result, once it has been called
+
+    def __call__(self, *arrays: jax.Array) -> list[jax.Array]:
+        def sorted_out(*arrays: jax.Array) -> list[list[jax.Array]]:
+            results = self.program(*arrays)
+            self.varies = _are_mapped(results)
+            pairs = list(zip(results, self.varies, strict=True))
+            return [[each for each, flag in pairs if flag == kind] for kind in (False, True)]
+
+        groups = [iter(group) for group in jax.vmap(sorted_out, self.axes, [None, 0])(*arrays)]
+        return [next(groups[flag]) for flag in self.varies]
+
+
+def _are_mapped(arrays: list[jax.Array]) -> list[bool]:
+    """Which arrays the innermost `vmap` maps."""
+    seen: list[list[bool]] = []
+
+    def note(size: int, is_mapped: Sequence[bool], *arrays: jax.Array) -> Any:
+        seen.append(list(is_mapped))
+        return [], []
+
+    probe = custom_vmap(lambda *_: [])
+    probe.def_vmap(note)
+    probe(*arrays)
+    return seen[0] if seen else [False] * len(arrays)

@@ -8,6 +8,7 @@ from jax.core import Tracer, eval_context, eval_jaxpr
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 from jax.experimental import sparse
+from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import (
     ClosedJaxpr,
     Jaxpr,
@@ -39,5 +40,6 @@ __all__ = [
     "get_opaque_trace_state",
     "jaxprs_in_params",
     "mlir",
+    "set_xla_metadata",
     "sparse",
 ]

@@ -18,7 +18,7 @@ from fgjax.base.compiling import is_plain_call, plain_options, solver_jit
 from fgjax.base.labels import check_labels
 from fgjax.base.progress import Bar, check_progress
 from fgjax.base.sharding import on_auto_axes
-from fgjax.base.tiling import padded
+from fgjax.base.tiling import untiled
 from fgjax.base.vectors import PyTree
 from fgjax.batching.sparse import unpacked
 from fgjax.batching.tiles import Member, member_of, tile_for
@@ -118,6 +118,13 @@ def _on_one_device(arrays: list[Any]) -> bool:
     return all(len(x.devices()) == 1 for x in arrays if isinstance(x, jax.Array))
 
 
+def _padded(x: jax.Array, length: int) -> jax.Array:
+    """A longer batch. Padding repeats a real member, since zeros might never converge."""
+    if len(x) == length:
+        return x
+    return jnp.concatenate([x, jnp.broadcast_to(x[-1:], (length - len(x), *x.shape[1:]))])
+
+
 def _solved(member: Member, tile: list[Any]) -> PyTree:
     """The results of a tile. A lone member is not mapped, so its branches stay branches."""
     if len(tile[0]) != 1:
@@ -141,7 +148,7 @@ def _tiled(member: Member, mapped: list[Any], width: int, progress: bool) -> PyT
             bar.show(solved, size, solved == size, **_figures(result))
         return result
 
-    tiles = [padded(x, count * width).reshape(count, width, *x.shape[1:]) for x in mapped]
+    tiles = [_padded(x, count * width).reshape(count, width, *x.shape[1:]) for x in mapped]
     results = jax.lax.map(lambda each: one_tile(*each), (jnp.arange(count), tiles))
     return jax.tree.map(lambda x: x.reshape(count * width, *x.shape[2:])[:size], results)
 
@@ -158,7 +165,7 @@ def _sharded(member: Member, mapped: list[Any], width: int, mesh: Mesh, progress
 
     results = jax.shard_map(
         run, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
-    )(member.with_leading_axes(), [padded(x, share * mesh.size) for x in mapped])
+    )(member.with_leading_axes(), [_padded(x, share * mesh.size) for x in mapped])
     return jax.tree.map(lambda x: x[:size], results)
 
 
@@ -177,14 +184,12 @@ def _block(member: Member, mapped: list[Any], starts: jax.Array, width: int) -> 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def _joined(blocks: list[PyTree], size: int, width: int) -> PyTree:
-    """The tiles' results in order. The last tile was moved back to fit, so it overlaps."""
-    whole = size - size % width
+    """The tiles' results in order."""
 
     def join(*parts: jax.Array) -> jax.Array:
         shape, count = parts[0].shape[1:], len(parts[0]) // width
-        rows = jnp.stack([x.reshape(count, width, *shape) for x in parts], axis=1)
-        rows = rows.reshape(count * len(parts) * width, *shape)
-        return jnp.concatenate([rows[:whole], rows[whole : whole + width][width - size + whole :]])
+        tiles = jnp.stack([x.reshape(count, width, *shape) for x in parts], axis=1)
+        return untiled(tiles.reshape(count * len(parts), width, *shape), size)
 
     return jax.tree.map(join, *blocks)
 

@@ -12,14 +12,12 @@ from fgjax.base.compiling import is_plain_call
 from fgjax.base.fingerprints import is_own_call
 from fgjax.base.limits import size_in_bytes
 from fgjax.base.node import Node, static
+from fgjax.base.tiling import CACHE_BYTES, COPIES, WIDEST_CPU_TILE, width_for
 from fgjax.base.unstable import JaxprEqn, Var, jaxprs_in_params
 from fgjax.base.vectors import PyTree
 from fgjax.batching.sparse import packed, unpacked
 
-_CACHE_BYTES = 2**19  # half of a typical core's L2 cache
 _ACCELERATOR_BYTES = 2**30
-_COPIES = 12  # vectors like its result that a solver's loop keeps
-_WIDEST_CPU_TILE = 256  # wider tiles gain nothing, and wait longer for their slowest
 
 
 class Member(Node):
@@ -114,14 +112,12 @@ def _working_bytes(member: Member) -> int:
         if any(isinstance(x, Var) and x in own for x in eqn.invars):
             own.update(eqn.outvars)
             state = max(state, _variable_bytes(eqn))
-    return max(size_in_bytes(x.aval) for x in own) + _COPIES * state
+    return max(size_in_bytes(x.aval) for x in own) + COPIES * state
 
 
 def tile_for(member: Member, size: int, platform: str) -> int:
     """The widest tile that fits the cache, evened out over a batch of `size`."""
-    budget = _CACHE_BYTES if platform == "cpu" else _ACCELERATOR_BYTES
-    widest = max(budget // max(_working_bytes(member), 1), 1)
-    widest = 2 ** (widest.bit_length() - 1)
-    if platform == "cpu":
-        widest = min(widest, _WIDEST_CPU_TILE)
-    return max(-(-size // max(-(-size // widest), 1)), 1)
+    budget, most = (
+        (CACHE_BYTES, WIDEST_CPU_TILE) if platform == "cpu" else (_ACCELERATOR_BYTES, np.inf)
+    )
+    return width_for(size, _working_bytes(member), budget, 1, most)

@@ -49,11 +49,6 @@ class Shortcut:
         )
 
 
-def _is_exactly(support: Support, chosen: jax.Array) -> jax.Array:
-    """Whether the support has the `chosen` entries and no others."""
-    return jnp.all(support.is_free == chosen)
-
-
 def _on_entries(
     system: Linearised, support: Support, first: jax.Array, second: jax.Array, transposed: bool
 ) -> tuple[Pair, jax.Array]:
@@ -68,7 +63,7 @@ def _on_entries(
         if has_sum:
             x += is_free * ratio(second[size] - total(x), total(is_free))
         residual = target - system.hessian.product(x) - ridge * x
-        step = support.solve(residual - support.mean(residual) if has_sum else residual, has_sum)
+        step = support.solve(residual - support.mean(residual) if has_sum else residual)
         return x + step, inner(support.diagonal * step, step)
 
     x, change = corrected(corrected(jnp.where(is_free, 0, own))[0])
@@ -79,7 +74,7 @@ def _on_entries(
     multipliers = jnp.where(is_free, on_face, multipliers)
 
     is_solved = change <= system.tol * inner(support.diagonal * x, x)
-    is_solved &= _is_exactly(support, is_free) & jnp.all(system.face.slopes[size:] == 0)
+    is_solved &= jnp.all(support.is_free == is_free) & jnp.all(system.face.slopes[size:] == 0)
     answer = x, jnp.append(multipliers, level) if has_sum else multipliers
     return answer, is_solved & jnp.isfinite(change)
 
@@ -105,4 +100,4 @@ def _on_rows(
     is_solved = (error <= system.tol * size) & jnp.isfinite(size) & active.whitened.is_sound
     inside = system.gentle * (transposed * splitting.linear(x) - second)
     answer = x, jnp.where(is_active, multipliers, inside)
-    return answer, is_solved & _is_exactly(active.support, is_active)
+    return answer, is_solved & jnp.all(active.support.is_free == is_active)

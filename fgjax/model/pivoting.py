@@ -5,25 +5,27 @@ as feature-sign search (Lee, Battle, Raina and Ng, 2007). Entries outside the su
 bound or at 0. Each step adds one row to a `Tableau` of the Hessian.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from fgjax.base.kernels import in_one_kernel
 from fgjax.base.members import worst_member
-from fgjax.base.programs import computed_once
-from fgjax.base.tiling import in_tiles
 from fgjax.base.vectors import Scalar, inner, largest, peak, ratio, total
 from fgjax.model.tableau import Tableau, take, unswept, with_sum
 
-# Steps. Each reads all the rows, so a tile moves to the next number only when a member must.
-CAPACITIES = 16, 32, 72
+MOST_STEPS = 71  # in one tableau; with more, its rows take longer to store than to compute
 ROUNDINGS = 4  # in an entry of the gradient, relative to the terms that add up to it
+_ROWS_READ = 32  # by a typical member
 _STEPS_PER_ENTRY = 3  # more mean a cycle
 
 # An entry's role: held and never swept, held again, or in the support on one side of 0.
 _UNSWEPT, _DROPPED, _ABOVE, _BELOW = range(4)
+
+Row = Callable[[jax.Array], jax.Array]  # from an index
 
 
 class Kinks(NamedTuple):
@@ -63,13 +65,14 @@ class Kinks(NamedTuple):
 class Quadratic(NamedTuple):
     """What is to be minimised, apart from its gradient at the start."""
 
-    row: Callable[[jax.Array], jax.Array]  # of the Hessian
+    row: Row  # of the Hessian
     roots: jax.Array | None  # of its diagonal, if that is known
     kinks: Kinks
     has_sum: bool  # whether the sum of the entries must stay as it is
     least_pivot: Scalar  # the share of its curvature that a column must have alone
     noise: Scalar = 0.0  # in each entry of the gradient at the start
     rank: int | None = None  # of the Hessian, at most: a larger support only seems independent
+    formed: tuple[jax.Array, Row] | None = None  # whether the matrix is formed, and its rows if so
 
 
 class Support(NamedTuple):
@@ -79,10 +82,10 @@ class Support(NamedTuple):
     diagonal: jax.Array  # the Hessian's, on these entries
     tableau: Tableau
 
-    def solve(self, target: jax.Array, has_sum: bool = False) -> jax.Array:
+    def solve(self, target: jax.Array) -> jax.Array:
         """The move v with Hv = target on the support; or up to a constant, and with Σv = 0."""
-        rows, target = self.tableau.rows, jnp.where(self.is_free, target, 0)
-        return jnp.where(self.is_free, self.tableau.weighted(rows @ target, has_sum) @ rows, 0)
+        move = self.tableau.inverse_times(jnp.where(self.is_free, target, 0))
+        return jnp.where(self.is_free, move, 0)
 
     def mean(self, vector: jax.Array) -> jax.Array:
         """The mean over the support."""
@@ -104,7 +107,6 @@ class Result(NamedTuple):
 
 class _State(NamedTuple):
     tableau: Tableau
-    place: jax.Array  # of the next row
     x: jax.Array
     gradient: jax.Array  # with the sum's multiplier
     role: jax.Array
@@ -131,15 +133,18 @@ class _Pivot(NamedTuple):
     slides: jax.Array  # for a dependent column, until another entry makes way for it
 
 
-def _capacities(size: int) -> list[int]:
-    capacities = sorted({min(capacity, _STEPS_PER_ENTRY * size + 2) for capacity in CAPACITIES})
-    # One that is near the last is not worth compiling.
-    return [each for each in capacities if 1.5 * each < capacities[-1]] + capacities[-1:]
+def formed_if_shared(
+    form: Callable[[], jax.Array], like: jax.Array, members: jax.Array
+) -> tuple[jax.Array, Row]:
+    """Form a square matrix if the members that share it would read more rows than it has."""
+    is_formed = len(like) <= _ROWS_READ * members
+    matrix = jax.lax.cond(is_formed, form, lambda: jnp.zeros(2 * like.shape, like.dtype))
+    return is_formed, functools.partial(take, matrix)
 
 
-def no_support(x: jax.Array) -> Support:
+def no_support(x: jax.Array, has_sum: bool) -> Support:
     """An empty support, in the shapes of a result's."""
-    tableau = unswept(x).widened(_capacities(len(x))[-1])
+    tableau = unswept(x, min(MOST_STEPS, _STEPS_PER_ENTRY * len(x) + 2), has_sum)
     return Support(jnp.zeros(len(x), bool), jnp.zeros_like(x), tableau)
 
 
@@ -147,51 +152,42 @@ def minimise(
     quadratic: Quadratic, x: jax.Array, gradient: jax.Array, limit: jax.Array, active: jax.Array
 ) -> Result:
     """Take at most `limit` steps from a feasible x. Sweeping its loose entries is free."""
-    capacities = _capacities(len(x))
+    if quadratic.formed is not None:
+        is_formed, read = quadratic.formed
+        ways = (quadratic._replace(row=row, formed=None) for row in (read, quadratic.row))
+        branches = (functools.partial(minimise, way) for way in ways)
+        return jax.lax.cond(is_formed, *branches, x, gradient, limit, active)
 
-    def run(state: _State, capacity: int, *larger: int) -> Result:
-        def goes_on(state: _State) -> jax.Array:  # until no member runs, or one is out of rows
-            return worst_member(jnp.where(state.place < capacity, state.is_running, 2)) == 1
-
+    def run() -> Result:
+        state = _start(quadratic, x, gradient)
+        fits = state.waiting < state.tableau.room
         state = jax.lax.while_loop(
-            goes_on,
+            lambda state: worst_member(state.is_running),
             lambda state: _moved(quadratic, *_pivoted(quadratic, state, limit)),
-            state._replace(tableau=state.tableau.widened(capacity)),
+            state._replace(is_running=active & fits, has_failed=~fits),
         )
-        if not larger:
-            return _result(quadratic, x, state)
-        return jax.lax.cond(
-            worst_member(state.is_running),
-            lambda: run(state, *larger),
-            lambda: _result(quadratic, x, state),
-        )
+        return _result(quadratic, x, state)
 
-    state = _start(quadratic, x, gradient)
-    fits = state.waiting + state.place < capacities[-1]
-    state = state._replace(is_running=active & fits, has_failed=~fits)
-    state_bytes = CAPACITIES[1] * len(x) * x.dtype.itemsize
-    violated = total(quadratic.kinks.violation(x, state.gradient) > 0)  # a guess at the steps
-    return in_tiles(lambda: run(state, *capacities), state.is_running * violated, state_bytes)
+    return in_one_kernel(run)
 
 
 def _start(quadratic: Quadratic, x: jax.Array, gradient: jax.Array) -> _State:
     """An empty support; or with a fixed sum, one entry that settles the multiplier."""
-    kinks, zeros, tableau = quadratic.kinks, jnp.zeros_like(x), unswept(x)
+    kinks, zeros = quadratic.kinks, jnp.zeros_like(x)
+    tableau = no_support(x, quadratic.has_sum).tableau
     is_loose, role = kinks.is_loose(x), jnp.full(len(x), _UNSWEPT, x.dtype)
     roots = zeros if quadratic.roots is None else quadratic.roots
     if quadratic.has_sum:
         j = _argmax(jnp.where(is_loose, 2, x > kinks.lower).astype(x.dtype))
         row, is_first = quadratic.row(j), jnp.arange(len(x)) == j
-        tableau, roots = with_sum(j, row), _roots(quadratic, roots, row, j)
+        tableau, roots = with_sum(tableau, j, row), _roots(quadratic, roots, row, j)
         gradient -= take(gradient, j) + kinks.at(j).above
         role, is_loose = jnp.where(is_first, _ABOVE, role), is_loose & ~is_first
-    zero, no, count = jnp.int32(0), jnp.asarray(False), jnp.int32(quadratic.has_sum)
-    counts = count, zero - 1, jnp.sum(is_loose, dtype=jnp.int32), zero
-    pivots = None
-    if quadratic.roots is not None:
-        pivots = roots**2 - 2 * tableau.rows[0] * tableau.rows[1] if quadratic.has_sum else roots**2
+    zero, no, size = jnp.int32(0), jnp.asarray(False), jnp.int32(quadratic.has_sum)
+    counts = size, zero - 1, total(is_loose).astype(jnp.int32), zero
+    pivots = None if quadratic.roots is None else roots**2 - tableau.inverse_diagonal()
     vectors = x, gradient, role, zeros, zeros[0], roots, pivots
-    return _State(tableau, 2 * count, *vectors, inner(roots, abs(x)), *counts, no, no)
+    return _State(tableau, *vectors, inner(roots, abs(x)), *counts, no, no)
 
 
 def _roots(quadratic: Quadratic, roots: jax.Array, row: jax.Array, j: jax.Array) -> jax.Array:
@@ -215,10 +211,9 @@ def _pivoted(quadratic: Quadratic, state: _State, limit: jax.Array) -> tuple[_St
     """Drop the blocked entry, or else add one."""
     kinks, tableau, is_free = quadratic.kinks, state.tableau, state.role >= _ABOVE
     j = jnp.where(state.blocked < 0, _most_promising(quadratic, state), state.blocked)
-    row, entries, own = quadratic.row(j), tableau.entries(j), kinks.at(j)
+    row, own = quadratic.row(j), kinks.at(j)
     x, slope, role = (take(vector, j) for vector in (state.x, state.gradient, state.role))
-    column = jnp.where((state.role == _UNSWEPT) & (role == _UNSWEPT), row, 0)
-    column -= tableau.weighted(entries, quadratic.has_sum) @ tableau.rows
+    column = tableau.column(j, jnp.where((state.role == _UNSWEPT) & (role == _UNSWEPT), row, 0))
     pivot, curvature = take(column, j), abs(take(row, j))
 
     noise = jnp.finfo(x.dtype).eps * (abs(slope) + jnp.sqrt(curvature) * state.travel)
@@ -236,8 +231,7 @@ def _pivoted(quadratic: Quadratic, state: _State, limit: jax.Array) -> tuple[_St
 
     is_above = jnp.where(drops, role == _ABOVE, (x > 0) | ((x == 0) & (slope + own.above < 0)))
     rate, lower, upper = own.piece(is_above)
-    decided = adds, drops, slides, fails, is_above, -(slope + rate)
-    adds, drops, slides, fails, is_above, descent = computed_once(decided)
+    descent = -(slope + rate)
     sweeps = adds | drops
     reach = jnp.where(descent > 0, upper - x, x - lower)
     reach = jnp.minimum(reach, abs(descent) / jnp.maximum(pivot, 0))
@@ -253,9 +247,8 @@ def _pivoted(quadratic: Quadratic, state: _State, limit: jax.Array) -> tuple[_St
     role = jnp.where(drops, _DROPPED, jnp.where(is_above, _ABOVE, _BELOW))
     weight, pivots = jnp.where(sweeps, pivot, 0), state.pivots
     state = state._replace(
-        tableau=tableau.updated(state.place, swept, update, weight),
+        tableau=tableau.updated(sweeps, j, update, weight),
         pivots=None if pivots is None else jnp.where(is_own, 0, pivots) - weight * update * update,
-        place=state.place + sweeps,
         role=jnp.where(is_own, role, state.role),
         way=way,
         roots=_roots(quadratic, state.roots, row, j),
@@ -285,7 +278,6 @@ def _moved(quadratic: Quadratic, state: _State, pivot: _Pivot) -> _State:
     length = jnp.where(moves, jnp.where(pivot.slides, room, jnp.minimum(room, 1)), 0)
     blocked = jnp.where(moves & (room <= length), first, -1)
 
-    length, blocked = computed_once((length, blocked))
     is_futile = pivot.adds & (blocked == pivot.entry) & (length == 0)
 
     share, sliding = jnp.where(pivot.slides, 0, length), jnp.where(pivot.slides, pivot.entry, -1)
@@ -298,7 +290,7 @@ def _moved(quadratic: Quadratic, state: _State, pivot: _Pivot) -> _State:
         left=jnp.where(pivot.slides, 0, 1 - length),
         blocked=blocked,
         waiting=state.waiting + (pivot.slides & (length > 0)),
-        is_running=state.is_running & ~is_futile & ~is_stuck,
+        is_running=state.is_running & ~is_futile & ~is_stuck & (state.tableau.room > 0),
         has_failed=state.has_failed | is_stuck,
     )
 
@@ -314,12 +306,12 @@ def _result(quadratic: Quadratic, start: jax.Array, state: _State) -> Result:
     diagonal = jnp.where(is_free, state.roots**2, 0)
     return Result(
         x=x,
-        support=Support(is_free, diagonal, state.tableau.widened(_capacities(len(x))[-1])),
+        support=Support(is_free, diagonal, state.tableau),
         slopes=jnp.where(is_free, slopes, 0),
         magnitude=state.roots * inner(state.roots, jnp.where(is_free, abs(x), 0)),
-        inflation=largest(diagonal * state.tableau.inverse_diagonal(quadratic.has_sum)),
+        inflation=largest(diagonal * state.tableau.inverse_diagonal()),
         rounds=state.rounds,
-        is_finished=~state.is_running & ~state.has_failed,
+        is_finished=~state.has_failed & (state.tableau.room > 0),
         has_failed=state.has_failed,
     )
 

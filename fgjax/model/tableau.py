@@ -6,66 +6,98 @@ the gradient. On the support the tableau is minus the inverse of H's block. An e
 by a rank-one update, which is only stored, since a step reads one column.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from fgjax.base.programs import computed_once
+from fgjax.base.members import worst_member
+from fgjax.base.node import Node, static
+
+_BLOCK = 8  # rows that a CPU reads at a time, so that it skips the empty ones
 
 
-def take(vector: jax.Array, index: jax.Array) -> jax.Array:
-    """`vector[index]`, with no check of the bounds."""
-    return vector.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+def take(array: jax.Array, index: jax.Array, axis: int = 0) -> jax.Array:
+    """`array[index]`, for an index that is not negative."""
+    return jax.lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
 
 
-class Tableau(NamedTuple):
+def _put(array: jax.Array, index: jax.Array, part: jax.Array, axis: int = 0) -> jax.Array:
+    return jax.lax.dynamic_update_index_in_dim(
+        array, part, index, axis, allow_negative_indices=False
+    )
+
+
+class Tableau(Node):
     """What has been taken from H: Σ weights·rows·rowsᵀ. H counts only in entries never swept.
 
     With a fixed sum, the first two rows eliminate one entry, and are each paired with the other.
+    The last row stays empty, to take the update of a member that has none.
     """
 
     rows: jax.Array
     weights: jax.Array
+    count: jax.Array  # of the rows in use
+    has_sum: bool = static()
 
-    def weighted(self, amounts: jax.Array, has_sum: bool) -> jax.Array:
+    @property
+    def room(self) -> jax.Array:
+        """How many more updates fit."""
+        return len(self.weights) - 1 - self.count
+
+    def _weighted(self, amounts: jax.Array) -> jax.Array:
         """An amount of each row, as the amounts of their partners."""
-        if has_sum:
+        if self.has_sum:
             places = jnp.arange(len(amounts))
             amounts = jnp.where(places > 1, amounts, jnp.where(places == 0, amounts[1], amounts[0]))
         return self.weights * amounts
 
-    def entries(self, j: jax.Array) -> jax.Array:
-        """Entry j of each row."""
-        return self.rows.at[:, j].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    def _combined(self, amounts: jax.Array, of: Callable[[Any], Any], first: Any) -> jax.Array:
+        """first + Σ amounts·of(rows)."""
+        if jax.default_backend() != "cpu":
+            return first + amounts @ of(self.rows)
 
-    def updated(self, place: jax.Array, j: jax.Array, row: jax.Array, weight: Any) -> "Tableau":
-        """With one more row. Its entry j replaces the others', so nothing cancels; −1 is none."""
-        rows = self.rows.at[:, j].set(0, mode="drop", wrap_negative_indices=False)
-        rows = rows.at[place].set(row, mode="promise_in_bounds", wrap_negative_indices=False)
-        return Tableau(rows, jnp.where(jnp.arange(len(rows)) == place, weight, self.weights))
+        def add_block(block: jax.Array, partial: jax.Array) -> jax.Array:
+            places = (_BLOCK * block + i for i in range(_BLOCK))
+            return partial + sum(take(amounts, i) * of(take(self.rows, i)) for i in places)
 
-    def widened(self, capacity: int) -> "Tableau":
-        """The same with more empty rows."""
-        more = capacity - len(self.weights)
-        # XLA would turn this into `pad`, which a CPU does entry by entry.
-        empty = computed_once(jnp.zeros((more, self.rows.shape[1]), self.rows.dtype))
-        return Tableau(jnp.concatenate([self.rows, empty]), jnp.pad(self.weights, (0, more)))
+        blocks = jax.lax.div(worst_member(self.count) + _BLOCK - 1, jnp.int32(_BLOCK))
+        return jax.lax.fori_loop(jnp.int32(0), blocks, add_block, first)
 
-    def inverse_diagonal(self, has_sum: bool) -> jax.Array:
-        """The inverse's diagonal, on the support."""
-        if not has_sum:
-            return self.weights @ self.rows**2
-        return self.weights.at[:2].set(0) @ self.rows**2 + 2 * self.rows[0] * self.rows[1]
+    def column(self, j: jax.Array, unswept: jax.Array) -> jax.Array:
+        """Column j, given H's share in it."""
+        return self._combined(-self._weighted(take(self.rows, j, 1)), lambda row: row, unswept)
+
+    def inverse_times(self, vector: jax.Array) -> jax.Array:
+        """On the support, the inverse times a vector that is 0 elsewhere."""
+        return self._weighted(self.rows @ vector) @ self.rows
+
+    def inverse_diagonal(self) -> jax.Array:
+        """All that is taken from the diagonal; on the support, the inverse's diagonal."""
+        if not self.has_sum:
+            return self._combined(self.weights, jnp.square, jnp.zeros_like(self.rows[0]))
+        weights = jnp.where(jnp.arange(len(self.weights)) < 2, 0, self.weights)
+        return self._combined(weights, jnp.square, 2 * self.rows[0] * self.rows[1])
+
+    def updated(self, sweeps: jax.Array, j: jax.Array, row: jax.Array, weight: Any) -> "Tableau":
+        """With one more row, if it `sweeps`. Its entry j replaces the others', lest they cancel."""
+        rows = _put(self.rows, j, jnp.where(sweeps, 0, take(self.rows, j, 1)), 1)
+        rows, weights = _put(rows, self.count, row), _put(self.weights, self.count, weight)
+        return self._replace(rows=rows, weights=weights, count=self.count + sweeps)
 
 
-def unswept(like: jax.Array) -> Tableau:
-    """H itself."""
-    return Tableau(jnp.zeros((0, len(like)), like.dtype), jnp.zeros(0, like.dtype))
+def unswept(like: jax.Array, steps: int, has_sum: bool) -> Tableau:
+    """H itself, with room for at least so many updates."""
+    capacity = (steps // _BLOCK + 1) * _BLOCK
+    rows = jnp.zeros((capacity, len(like)), like.dtype)
+    return Tableau(rows, jnp.zeros(capacity, like.dtype), jnp.int32(0), has_sum)
 
 
-def with_sum(j: jax.Array, row: jax.Array) -> Tableau:
+def with_sum(empty: Tableau, j: jax.Array, row: jax.Array) -> Tableau:
     """H once entry j, whose row is given, has been left to keep the sum."""
     is_first = jnp.arange(len(row)) == j
-    rows = jnp.where(is_first, -1, row - take(row, j) / 2), (~is_first).astype(row.dtype)
-    return Tableau(jnp.stack(rows), jnp.ones(2, row.dtype))
+    pair = jnp.where(is_first, -1, row - take(row, j) / 2), (~is_first).astype(row.dtype)
+    rows = jax.lax.dynamic_update_slice(empty.rows, jnp.stack(pair), (0, 0))
+    weights = (jnp.arange(len(rows)) < len(pair)).astype(row.dtype)
+    return empty._replace(rows=rows, weights=weights, count=jnp.int32(len(pair)))

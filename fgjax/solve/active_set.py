@@ -3,8 +3,6 @@
 It ends the solve only if a fresh gradient confirms it. Otherwise the other phases go on from there.
 """
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 
@@ -12,12 +10,12 @@ from fgjax.base.members import sharing, worst_member
 from fgjax.base.vectors import inner, largest, ratio, ravel, select, total
 from fgjax.model import pivoting
 from fgjax.model.hessian import hessian_at
-from fgjax.model.pivoting import CAPACITIES, ROUNDINGS, Kinks
+from fgjax.model.pivoting import MOST_STEPS, ROUNDINGS, Kinks
 from fgjax.model.tableau import take
 from fgjax.solve.setting import Setting
 from fgjax.solve.state import Incumbent, Opening, Point
 
-ROWS_READ = 32  # by a typical member, so a shared Hessian of fewer rows than all read is formed
+_FEW_LOOSE = 8  # entries of a cold start; more would mostly have to leave the support again
 ATTEMPTS = 4  # each goes on from the last, with an empty tableau and none of its rounding
 
 
@@ -35,12 +33,7 @@ class ActiveSet:
         self.least_pivot = float(jnp.finfo(l1.dtype).eps) ** 0.5  # so that half the digits last
         self.l2, self.total = net.l2, net.total
         self.hessian = hessian_at(objective, start.x, setting.plan.smoothness)
-        diagonal = self.hessian.known_diagonal()
-        if diagonal is not None:
-            diagonal = jnp.sqrt(abs(diagonal + self._ridge(jnp.ones_like(diagonal))))
-        self.quadratic = pivoting.Quadratic(
-            self._rows(), diagonal, self.kinks, net.total is not None, self.least_pivot
-        )
+        self.quadratic = self._quadratic()
 
     def _ridge(self, x: jax.Array) -> jax.Array | float:
         return 0.0 if self.l2 is None else self.l2 * x
@@ -48,27 +41,26 @@ class ActiveSet:
     def _gradient(self, at: Point) -> jax.Array:
         return ravel(at.gradient)[0] + self._ridge(ravel(at.x)[0])
 
-    def _rows(self) -> Callable[[jax.Array], jax.Array]:
+    def _quadratic(self) -> pivoting.Quadratic:
         """The Hessian's rows: read from f's own matrix or one that a tile shares, or multiplied."""
-        hessian, size, dtype = self.hessian, len(self.vector), self.vector.dtype
+        hessian, ones = self.hessian, jnp.ones_like(self.vector)
         matrix = self.setting.problem.objective.hessian_matrix(self.setting.start.point.x)
-        is_formed = None
+        diagonal, formed = hessian.known_diagonal(), None
+        roots = None if diagonal is None else jnp.sqrt(abs(diagonal + self._ridge(ones)))
+
+        def unit(j: jax.Array) -> jax.Array:
+            return jax.nn.one_hot(j, len(ones), dtype=ones.dtype)
+
+        def with_ridge(row: pivoting.Row) -> pivoting.Row:
+            return lambda j: row(j) + self._ridge(unit(j))
+
         if matrix is None:
-            members = sharing(hessian.product(jnp.ones(size, dtype)), hessian.gradient)
-            is_formed = size <= ROWS_READ * members
-            matrix = jax.lax.cond(is_formed, hessian.matrix, lambda: jnp.zeros((size, size), dtype))
-
-        def row(j: jax.Array) -> jax.Array:
-            unit = jax.nn.one_hot(j, size, dtype=dtype)
-
-            def read() -> jax.Array:
-                return take(matrix, j)
-
-            if is_formed is None:
-                return read() + self._ridge(unit)
-            return jax.lax.cond(is_formed, read, lambda: hessian.product(unit)) + self._ridge(unit)
-
-        return row
+            members = sharing(hessian.product(ones), hessian.gradient + self.kinks.above)
+            is_formed, read = pivoting.formed_if_shared(hessian.matrix, ones, members)
+            formed = is_formed, with_ridge(read)
+        row = with_ridge(lambda j: hessian.product(unit(j)) if matrix is None else take(matrix, j))
+        has_sum = self.total is not None
+        return pivoting.Quadratic(row, roots, self.kinks, has_sum, self.least_pivot, formed=formed)
 
     def _first(self) -> jax.Array:
         """The start if few of its entries are loose, or else a corner near it."""
@@ -85,7 +77,7 @@ class ActiveSet:
             constraint = self.setting.problem.term.constraint
             assert constraint is not None
             corner = ravel(constraint.lmo(self.unravel(gradient)))[0]
-        few = CAPACITIES[-1] - 2 if self.setting.is_warm else CAPACITIES[0] // 2
+        few = MOST_STEPS - 2 if self.setting.is_warm else _FEW_LOOSE
         return jnp.where(total(is_loose) < few, x, corner)
 
     def run(self, valid: jax.Array) -> Opening:
@@ -106,7 +98,9 @@ class ActiveSet:
             return select(active, now, before), again, count + 1
 
         first = setting.unmeasured(setting.evaluate(self.unravel(self._first())), start.scales)
-        nothing = Opening(first, jnp.int32(0), pivoting.no_support(self.vector))
+        nothing = Opening(
+            first, jnp.int32(0), pivoting.no_support(self.vector, self.quadratic.has_sum)
+        )
         end = jax.lax.while_loop(
             lambda last: worst_member(last[1]) & (last[2] < ATTEMPTS),
             attempt,
@@ -131,7 +125,7 @@ class ActiveSet:
         level = support.mean(raw + found.slopes) if has_sum else jnp.zeros((), x.dtype)
         gradient = raw - level
         residual = jnp.where(is_free, gradient + found.slopes, 0)
-        move = -support.solve(residual, has_sum)
+        move = -support.solve(residual)
         change = self.hessian.product(move) + self._ridge(move)
         decrement = jnp.maximum(abs(inner(residual, move)), abs(inner(move, change))) / 2
 

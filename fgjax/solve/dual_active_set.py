@@ -16,7 +16,7 @@ from fgjax.model.hessian import hessian_at
 from fgjax.model.pivoting import ROUNDINGS
 from fgjax.model.scaling import row_sizes
 from fgjax.model.tableau import take
-from fgjax.solve.active_set import ATTEMPTS, ROWS_READ
+from fgjax.solve.active_set import ATTEMPTS
 from fgjax.solve.setting import Setting
 from fgjax.solve.state import Incumbent, Opening, Point
 
@@ -36,17 +36,8 @@ class DualActiveSet:
         self.diagonal, self.whitened = jnp.diagonal(matrix), whitened(self.splitting, matrix)
         rows = self.whitened.rows
         self.norms = jnp.sqrt(jnp.sum(rows**2, axis=1))
-        self.is_formed = len(rows) <= ROWS_READ * sharing(rows, self.hessian.gradient)
-        unformed = jnp.zeros((len(rows), len(rows)), rows.dtype)
-        self.gram = jax.lax.cond(self.is_formed, lambda: rows @ rows.T, lambda: unformed)
-
-    def _row(self, j: jax.Array) -> jax.Array:
-        rows = self.whitened.rows
-        return jax.lax.cond(
-            self.is_formed,
-            lambda: take(self.gram, j),
-            lambda: rows @ take(rows, j),
-        )
+        members = sharing(rows, self.hessian.gradient)
+        self.gram = pivoting.formed_if_shared(lambda: rows @ rows.T, self.norms, members)
 
     def _first(self) -> jax.Array:
         """No multipliers, or a warm start's with those of the bounds that hold its point."""
@@ -74,7 +65,7 @@ class DualActiveSet:
             return select(active, now, before), again, count + 1
 
         first = start._replace(landing=start.landing._replace(multiplier=self._first()))
-        nothing = Opening(first, jnp.int32(0), pivoting.no_support(self.norms))
+        nothing = Opening(first, jnp.int32(0), pivoting.no_support(self.norms, False))
         end = jax.lax.while_loop(
             lambda last: worst_member(last[1]) & (last[2] < ATTEMPTS),
             attempt,
@@ -95,8 +86,16 @@ class DualActiveSet:
         slope = root @ (ravel(at.gradient)[0] + self.splitting.adjoint(known))
         # A row that depends on active ones seems violated by rounding alone.
         noise = ROUNDINGS * eps * (self.norms * norm(slope) + abs(image))
-        least = _LEAST_PIVOT * eps
-        dual = pivoting.Quadratic(self._row, self.norms, self.kinks, False, least, noise, len(x))
+        dual = pivoting.Quadratic(
+            row=lambda j: rows @ take(rows, j),
+            roots=self.norms,
+            kinks=self.kinks,
+            has_sum=False,
+            least_pivot=_LEAST_PIVOT * eps,
+            noise=noise,
+            rank=len(x),
+            formed=self.gram,
+        )
         found = pivoting.minimise(dual, known, rows @ slope - image, limit, active)
         return x - (slope + (found.x - known) @ rows) @ root, found
 

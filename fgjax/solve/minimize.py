@@ -18,11 +18,13 @@ from fgjax.base.node import is_valid
 from fgjax.base.precision import at_full_precision
 from fgjax.base.progress import Bar, check_progress
 from fgjax.base.sharding import on_auto_axes
+from fgjax.base.tiling import in_tiles
 from fgjax.base.vectors import PyTree, Scalar, cast, largest, ravel, select, working_dtype
 from fgjax.derivatives.implicit import Backward, Layout, Optimum, optimum_of, value_of
 from fgjax.game.method import Method, suited
 from fgjax.game.multipliers import Landing
 from fgjax.model.duality import balanced
+from fgjax.model.splitting import Splitting
 from fgjax.objectives.base import Function
 from fgjax.penalties.base import Penalty
 from fgjax.problem import Problem, pose
@@ -180,14 +182,19 @@ def _minimize(
     plan = plan_for(
         fixed, method, x, warm is not None, stopping.max_gap is not None, is_transformed
     )
-    setting = Setting(fixed, method, plan, stopping, x, warm)
-    valid, bar = is_valid((fixed, method, stopping)), Bar("minimize") if progress else None
-    end = loop.run(setting, x if warm is None else warm.x, valid, bar)
-    best, status = end.best, end.status
-    if any(leaf.dtype != dtype for leaf in jax.tree.leaves(x0)):
-        best, status = _narrowed(setting, best, status, x0)
 
-    at, landing = best.point, _landing(setting, best)
+    def solve() -> tuple[loop.State, PyTree]:
+        setting = Setting(fixed, method, plan, stopping, x, warm)
+        valid, bar = is_valid((fixed, method, stopping)), Bar("minimize") if progress else None
+        end = loop.run(setting, x if warm is None else warm.x, valid, bar)
+        best, status = end.best, end.status
+        if any(leaf.dtype != dtype for leaf in jax.tree.leaves(x0)):
+            best, status = _narrowed(setting, best, status, x0)
+        best = best._replace(landing=_landing(setting, best))
+        return end._replace(best=best, status=status), setting.restore(best.point.x)
+
+    end, found = in_tiles(solve, x) if is_transformed else solve()
+    best, status, at, landing = end.best, end.status, end.best.point, end.best.landing
     layout = Layout(
         plan.smoothness,
         plan.splits,
@@ -196,8 +203,8 @@ def _minimize(
     )
     settings = stopping.backward_tol, stopping.backward_max_steps
     backward = Backward(status == Status.CONVERGED.value, landing.point, *settings, end.factors)
-    optimum = Optimum(setting.restore(at.x), landing.multiplier)
-    optimum = optimum_of(layout, problem, optimum, backward)
+    optimum = optimum_of(layout, problem, Optimum(found, landing.multiplier), backward)
+    multipliers = Splitting(fixed, x, plan.splits, False).multipliers(optimum.multipliers)
     return Solution(
         x=optax.tree.cast_like(optimum.x, x0),
         value=value_of(layout, problem, optimum, at.value + at.penalty, backward),
@@ -207,7 +214,7 @@ def _minimize(
         status=status,
         aux=typing.cast(Function, problem.objective).aux(optimum.x) if has_aux else None,
         scales=best.scales,
-        multipliers=problem.couplings.arranged(setting.splitting.multipliers(optimum.multipliers)),
+        multipliers=problem.couplings.arranged(multipliers),
         violation=largest(at.misses),
     )
 

@@ -1,0 +1,110 @@
+"""A loop over short vectors, compiled for a CPU as one kernel that takes the members in turn.
+
+XLA otherwise starts a kernel for each line of the loop, and under `vmap` every member waits for the
+slowest. It can compile a whole call as one function, but only from operations that need no library.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from fgjax.base.programs import equations, isolated, opened
+from fgjax.base.unstable import JaxprEqn, custom_vmap, set_xla_metadata
+from fgjax.base.vectors import PyTree
+
+Function = Callable[..., list[jax.Array]]
+
+_MARKS = {"xla_cpu_small_call": "true", "inlineable": "false"}
+_LONGEST_REDUCTION = 2048  # entries; XLA hands twice as many to a library
+_ROWS = 16  # of the matrix that XLA is tried on
+_INLINE = frozenset(
+    """abs add add_any and bitcast_convert_type broadcast_in_dim clamp concatenate cond
+    convert_element_type copy custom_vmap_call div dynamic_slice dynamic_update_slice eq ge gt
+    integer_pow iota is_finite jit le lt max min mul ne neg not optimization_barrier or pad rem
+    reshape rev scan select_n sign slice split sqrt square squeeze stack stop_gradient sub
+    transpose while""".split()  # noqa: SIM905
+)
+_REDUCTIONS = {"dot_general", "reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"}
+
+
+def in_one_kernel(function: Callable[[], PyTree]) -> PyTree:
+    """`function()`, as one kernel if the platform and its operations allow."""
+    if jax.default_backend() != "cpu" or not _has_kernels():
+        return function()
+    program, arrays, restore = opened(function)
+    is_inline = all(map(_is_inline, equations(program.jaxpr)))
+    return restore((_member_by_member(program) if is_inline else program)(*arrays))
+
+
+def _is_inline(equation: JaxprEqn) -> bool:
+    name = equation.primitive.name
+    if name not in _REDUCTIONS:
+        return name in _INLINE
+    inputs: list[Any] = [x.aval for x in equation.invars]
+    result: Any = equation.outvars[0].aval
+    if name == "dot_general" and any(x.dtype != result.dtype for x in inputs):
+        return False
+    is_matrix_vector = sorted(x.ndim for x in inputs) == [1, 2] and result.ndim == 1
+    is_short = max(x.size for x in inputs) <= _LONGEST_REDUCTION
+    return is_short or (is_matrix_vector and min(x.size for x in (*inputs, result)) > 1)
+
+
+def _marked(program: Function) -> Function:
+    """The program as a marked call, which reads every operand: XLA aborts on an unread one."""
+
+    def call(*arrays: jax.Array) -> list[jax.Array]:
+        @jax.jit
+        def kernel(always: jax.Array, *given: jax.Array) -> list[jax.Array]:
+            rest = iter(given)
+            every = [next(rest) if x.size else jnp.zeros(x.shape, x.dtype) for x in arrays]
+            for x in given:
+                always |= x[(0,) * x.ndim] != 0
+            return isolated(lambda every: program(*every), every, always)
+
+        operands = jax.lax.optimization_barrier([True, *(x for x in arrays if x.size)])
+        return set_xla_metadata(kernel(*operands), **_MARKS)
+
+    return call
+
+
+def _member_by_member(program: Function) -> Function:
+    def over_members(size: int, is_mapped: Sequence[bool], *arrays: jax.Array) -> Any:
+        def in_turn(*arrays: jax.Array) -> list[jax.Array]:
+            def one_member(index: jax.Array) -> list[jax.Array]:
+                pairs = zip(arrays, is_mapped, strict=True)
+                return program(*(_share(x, index) if flag else x for x, flag in pairs))
+
+            return jax.lax.map(one_member, jnp.arange(size))
+
+        # The rule is given anew, since there may be another `vmap` outside.
+        axes = tuple(0 if flag else None for flag in is_mapped)
+        results = (_member_by_member(in_turn) if size else jax.vmap(program, axes))(*arrays)
+        return results, [True] * len(results)
+
+    kernel = custom_vmap(_marked(program))
+    kernel.def_vmap(over_members)
+    return kernel
+
+
+def _share(batch: jax.Array, index: jax.Array) -> jax.Array:
+    """One member's array, copied as one long row, since XLA copies short ones entry by entry."""
+    rows = batch.reshape(len(batch), -1)
+    row = jax.lax.dynamic_index_in_dim(rows, index, allow_negative_indices=False)
+    return row.reshape(batch.shape[1:])
+
+
+@functools.cache
+def _has_kernels() -> bool:
+    """Whether this XLA, with the user's flags, compiles a marked call and keeps it whole."""
+
+    def example(matrix: jax.Array) -> list[jax.Array]:
+        return [(matrix[0, :_ROWS] @ matrix).sum(), matrix * matrix - matrix]
+
+    matrix = jax.ShapeDtypeStruct((_ROWS, _LONGEST_REDUCTION), jnp.float32)
+    try:
+        return " call(" in (jax.jit(_marked(example)).lower(matrix).compile().as_text() or "")
+    except jax.errors.JaxRuntimeError:
+        return False
