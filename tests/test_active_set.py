@@ -74,7 +74,7 @@ def lasso(A, b, weight, max_rounds=1000):
     return opening(A, b, penalty=fg.penalties.L1(weight), max_rounds=max_rounds)
 
 
-def test_a_support_grows_through_every_capacity_and_is_not_confirmed_beyond():
+def test_a_support_is_confirmed_while_it_fits_the_tableau():
     (A,), (b,) = data(1, 200, 90)
     for weight, least in ((25.0, 1), (7.0, 33)):
         x, is_confirmed, rounds = lasso(A, b, weight)

@@ -30,7 +30,7 @@ def test_members_take_their_own_steps_unless_an_operation_needs_a_library(name):
     (step, is_inline), rng = STEPS[name], np.random.default_rng(0)
     A, x = rng.random((90, 70), "f") / 40, rng.random((2, 3, 70), "f")
     counts = np.arange(6).reshape(2, 3)
-    run = jax.vmap(jax.vmap(lambda x, count: iterated(step, A, x, count)))
+    run = jax.vmap(jax.vmap(lambda x, count: iterated(step, jnp.asarray(A), x, count)))
     found, turns = jax.jit(run)(x, counts)
     for index in np.ndindex(2, 3):
         expected = x[index]

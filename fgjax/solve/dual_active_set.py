@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 
 from fgjax.base.members import sharing, worst_member
-from fgjax.base.vectors import inner, largest, norm, ratio, ravel, select, total
+from fgjax.base.vectors import inner, norm, ratio, ravel, select, total
 from fgjax.game.multipliers import Landing
 from fgjax.model import pivoting
 from fgjax.model.dual import ActiveRows, conjugate, whitened
 from fgjax.model.duality import balanced
 from fgjax.model.hessian import hessian_at
 from fgjax.model.pivoting import ROUNDINGS
-from fgjax.model.scaling import row_sizes
+from fgjax.model.scaling import equilibrate, lengths_at, row_sizes
 from fgjax.model.tableau import take
 from fgjax.solve.active_set import ATTEMPTS
 from fgjax.solve.setting import Setting
@@ -36,6 +36,7 @@ class DualActiveSet:
         self.diagonal, self.whitened = jnp.diagonal(matrix), whitened(self.splitting, matrix)
         rows = self.whitened.rows
         self.norms = jnp.sqrt(jnp.sum(rows**2, axis=1))
+        self.equilibration = equilibrate(self.splitting)
         members = sharing(rows, self.hessian.gradient)
         self.gram = pivoting.formed_if_shared(lambda: rows @ rows.T, self.norms, members)
 
@@ -121,7 +122,7 @@ class DualActiveSet:
         subgradient = gradient + splitting.adjoint(multipliers)
         error = total((self.whitened.root @ subgradient) ** 2) / 2
         error += inner(abs(multipliers), abs(image - inside))
-        lengths = largest(x * jnp.sqrt(self.diagonal)) * jax.lax.rsqrt(self.diagonal)
+        lengths = lengths_at(x, gradient, self.diagonal, 0 * at.misses, self.equilibration)
         sizes = row_sizes(splitting, x, lengths)
         is_right = jnp.all(at.misses <= tol * sizes) & at.is_finite(setting.start.point)
 
