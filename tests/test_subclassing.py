@@ -201,3 +201,18 @@ def test_a_subclass_checks_its_parameters_as_the_built_in_ones_do():
 
     found = jax.vmap(status)(jnp.array([1.0, -1.0])).status
     assert found.tolist() == [fg.Status.CONVERGED, fg.Status.INVALID_INPUT]
+
+
+def test_a_subclass_with_its_own_projection_loses_the_inherited_shortcuts():
+    class PositivePart(fg.sets.L1Ball):
+        def project(self, x):
+            return super().project(jnp.maximum(x, 0))
+
+        def lmo(self, g):
+            return jnp.maximum(super().lmo(jnp.minimum(g, 0)), 0)
+
+    def distance(x):
+        return jnp.sum((x - jnp.array([0.9, -2.0, 0.5])) ** 2)
+
+    found = fg.minimize(distance, jnp.zeros(3), constraint=PositivePart(1.0))
+    assert_allclose(found.x, [0.7, 0, 0.3], atol=1e-4)

@@ -36,6 +36,7 @@ def in_tiles(function: Callable[[], PyTree], x: PyTree) -> PyTree:
     program, arrays, restore = opened(function)
     if program.jaxpr.effects:  # such as a sum over the batch, or a progress bar
         return restore(program(*arrays))
+    state_bytes = COPIES * size_in_bytes(x)
 
     def over_members(size: int, is_mapped: Sequence[bool], *arrays: jax.Array) -> Any:
         pairs = list(zip(arrays, is_mapped, strict=True))
@@ -43,7 +44,7 @@ def in_tiles(function: Callable[[], PyTree], x: PyTree) -> PyTree:
         # Each tile reads all that is shared, which must not outweigh its own data.
         budget = max([CACHE_BYTES] + [size_in_bytes(array) for array, flag in pairs if not flag])
         most = WIDEST_CPU_TILE * budget / CACHE_BYTES
-        width = width_for(size, own + COPIES * size_in_bytes(x), budget, _NARROWEST, most)
+        width = width_for(size, own + state_bytes, budget, _NARROWEST, most)
         mapped = _Mapped(program, is_mapped)
         if size <= (_FEWEST_TILES - 1) * width:
             return mapped(*arrays), mapped.varies

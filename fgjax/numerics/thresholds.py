@@ -59,8 +59,8 @@ def _below(v: jax.Array, top: jax.Array, total: jax.Array, guess: jax.Array | No
     return jnp.fmax(top - total, level - _CAUTION * jnp.finfo(v.dtype).eps * (abs(level) + total))
 
 
-def _threshold(v: jax.Array, start: jax.Array, total: jax.Array) -> jax.Array:
-    """The τ with Σ max(v − τ, 0) = total, by Newton's method from below (Michelot's algorithm).
+def _threshold(v: jax.Array, start: jax.Array, total: jax.Array, steps: Scalar = None) -> jax.Array:
+    """The τ with Σ max(v − τ·steps, 0) = total, by Newton's method from below (Michelot, 1986).
 
     The support shrinks in every pass but the last, so the loop ends on any input.
     """
@@ -68,9 +68,10 @@ def _threshold(v: jax.Array, start: jax.Array, total: jax.Array) -> jax.Array:
 
     def step(state: _State) -> _State:
         level, previous, _ = state
-        count = _count(v > level, v.dtype).astype(jnp.int32)
-        excess = vectors.total(jnp.maximum(v - level, 0)) - total
-        level += caution * ratio(excess, count.astype(v.dtype))
+        cut = level if steps is None else level * steps
+        count = _count(v > cut, v.dtype).astype(jnp.int32)
+        slope = count.astype(v.dtype) if steps is None else vectors.total((v > cut) * steps)
+        level += caution * ratio(vectors.total(jnp.maximum(v - cut, 0)) - total, slope)
         return level, count, (count < previous) & (count > 1)
 
     first = (start, jnp.int32(v.size + 1), jnp.asarray(True))
@@ -113,16 +114,7 @@ def project_l1_ball_by_entry(vector: jax.Array, radius: Scalar, steps: jax.Array
     """The point of the ball that minimises Σ(u − vector)²/steps. Each entry shrinks by τ·step."""
     sizes, steps = jnp.abs(vector), steps / peak(steps)
     fixed, shares, target = jax.lax.stop_gradient((sizes, steps, radius))
-    caution = 1 - _CAUTION * jnp.finfo(vector.dtype).eps
-
-    def step(state: _State) -> _State:  # as in `_threshold`
-        level, previous, _ = state
-        kept = jnp.maximum(fixed - level * shares, 0)
-        slope, count = vectors.total((kept > 0) * shares), jnp.sum(kept > 0, dtype=jnp.int32)
-        return level + caution * ratio(vectors.total(kept) - target, slope), count, count < previous
-
-    first = jnp.zeros((), vector.dtype), jnp.int32(vector.size + 1), jnp.asarray(True)
-    level = jax.lax.while_loop(lambda state: state[2], step, first)[0]
+    level = _threshold(fixed, jnp.zeros((), vector.dtype), target, shares)
     support = (fixed > level * shares) & (radius > 0)
     kept, steps = jnp.where(support, sizes - level * steps, 0), jnp.where(support, steps, 0)
     kept -= steps * ratio(vectors.total(kept) - radius, vectors.total(steps))

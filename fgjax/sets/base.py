@@ -20,6 +20,15 @@ _OPERATIONS = {
     "lmo": "linear oracle (only a bounded set has one)",
     "gauge": "gauge",
 }
+# These take the place of `project`, so a subclass that replaces it does not inherit them.
+_STAND_INS = {
+    "as_rows",
+    "has_exact_derivative",
+    "has_projection_by_entry",
+    "inexact",
+    "project_by_entry",
+    "project_near",
+}
 
 
 class Slack(NamedTuple):
@@ -105,6 +114,9 @@ class ConvexSet(Node):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
+        if "project" in vars(cls) and any(hasattr(base, "project") for base in cls.__bases__):
+            for name in _STAND_INS - vars(cls).keys():
+                setattr(cls, name, vars(ConvexSet)[name])
         wrap_methods(cls, project=_checked_project, lmo=_checked_lmo)
 
     def normalised(self) -> dict[str, Any]:

@@ -63,6 +63,7 @@ class GroupBall(GaugeBall):
      [0. 0.]]
     """
 
+    has_exact_derivative = True
     s: Scalar
     p: Scalar
     radius: Scalar = 1.0
