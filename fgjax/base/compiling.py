@@ -14,7 +14,8 @@ _CPU_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 # On short arrays the time goes into starting kernels, and optimising them doubles the first call.
 _SMALL_OPTIONS: dict[str, Any] = {
     "xla_backend_optimization_level": 0,
-    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops,"
+    "while-loop-trip-count-annotator,cpu-parallel-task-assigner",
 }
 # When every core has its own tile, handing kernels or parts of them to another only loses time.
 # This schedule reuses buffers, so the kernels run in order and their data stay in the cache.
@@ -36,8 +37,8 @@ def plain_options(is_small: bool = False, is_one_core: bool = False) -> dict[str
     """The compiler options for a plain call, if this platform and this XLA have them."""
     if jax.default_backend() != "cpu":
         return {}
-    options = _CPU_OPTIONS | (_SMALL_OPTIONS if is_small else {})
-    options |= _ONE_CORE_OPTIONS if is_one_core else {}
+    options = _CPU_OPTIONS | (_ONE_CORE_OPTIONS if is_one_core else {})
+    options |= _SMALL_OPTIONS if is_small else {}
     try:
         jax.jit(lambda: None).lower().compile(options)
     except jax.errors.JaxRuntimeError:

@@ -62,7 +62,7 @@ def _marked(program: Function) -> Function:
             every = [next(rest) if x.size else jnp.zeros(x.shape, x.dtype) for x in arrays]
             for x in given:
                 always |= x[(0,) * x.ndim] != 0
-            return isolated(lambda every: program(*every), every, always)
+            return isolated(jax.jit(lambda every: program(*every)), every, always)
 
         operands = jax.lax.optimization_barrier([True, *(x for x in arrays if x.size)])
         return set_xla_metadata(kernel(*operands), **_MARKS)

@@ -69,6 +69,5 @@ def isolated(function: Callable[[Any], Any], x: Any, always: jax.Array | None = 
     That keeps XLA from fusing the caller's arithmetic into each of the function's many kernels.
     """
     always = jax.lax.optimization_barrier(jnp.asarray(True)) if always is None else always
-    function = jax.jit(function)  # so that it is traced once
     shapes = jax.eval_shape(function, x)
     return jax.lax.cond(always, function, lambda _: jax.tree.map(jnp.zeros_like, shapes), x)

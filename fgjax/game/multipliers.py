@@ -50,6 +50,7 @@ class MultiplierSeat(Node):
             return self.term.prox(v, steps[0])
         return self.term.prox_by_entry(v, steps)
 
+    @jax.jit  # so that it is traced once for its many uses
     def land(
         self, image: jax.Array, centre: jax.Array, inverse_step: Scalar, change: Scalar = 0.0
     ) -> tuple[Landing, jax.Array]:

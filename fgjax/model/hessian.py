@@ -65,25 +65,26 @@ class Hessian(NamedTuple):
     gradient: jax.Array
     noise: jax.Array  # a sample of the gradient's rounding, if a unit was given
     product: Map
+    products: Map  # with each row of a matrix
     known_diagonal: Callable[[], jax.Array | None]
 
     def matrix(self) -> jax.Array:
         """The Hessian, column by column."""
         size = len(self.gradient)
         if size <= 2 * _COLUMNS_AT_ONCE:
-            return row_major(jax.vmap(self.product)(jnp.eye(size, dtype=self.gradient.dtype)))
+            return row_major(self.products(jnp.eye(size, dtype=self.gradient.dtype)))
         starts = jnp.arange(0, size, _COLUMNS_AT_ONCE)
 
         def columns(start: jax.Array) -> jax.Array:
             chosen = start + jnp.arange(_COLUMNS_AT_ONCE)
-            return jax.vmap(self.product)(jax.nn.one_hot(chosen, size, dtype=self.gradient.dtype))
+            return self.products(jax.nn.one_hot(chosen, size, dtype=self.gradient.dtype))
 
         return jax.lax.map(columns, starts).reshape(-1, size)[:size]
 
     def diagonal(self) -> jax.Array:
         """The diagonal, or an estimate of it that is good to a small factor."""
         known = self.known_diagonal()
-        return _equilibrated(self.product, self.gradient) if known is None else known
+        return _equilibrated(self.products, self.gradient) if known is None else known
 
 
 def hessian_at(
@@ -96,6 +97,7 @@ def hessian_at(
     """Linearise the gradient of unit·f at `x`. `is_long` says that f has very many operations."""
     vector = ravel(x)[0]
 
+    @jax.jit  # as in `smoothness_of`, so that f's second derivative is traced once for both
     def gradient(v: jax.Array) -> tuple[jax.Array, jax.Array]:
         if unit is None:
             return _gradient(objective, x)(v), jnp.zeros_like(v)
@@ -107,22 +109,23 @@ def hessian_at(
 
     linearise: Any = jax.vjp if smoothness is Smoothness.REVERSE else jax.linearize
     at_x, linear, noise = linearise(gradient, vector, has_aux=True)
-    if is_long:
-        linear = functools.partial(isolated, jax.jit(linear))
 
     def product(v: jax.Array) -> jax.Array:
         return jax.tree.leaves(linear(v))[0]
 
-    return Hessian(at_x, abs(noise), product, known_diagonal)
+    maps: list[Map] = [product, jax.vmap(product)]
+    if is_long:
+        maps = [functools.partial(isolated, jax.jit(each)) for each in maps]
+    return Hessian(at_x, abs(noise), maps[0], maps[1], known_diagonal)
 
 
-def _equilibrated(product: Map, like: jax.Array) -> jax.Array:
+def _equilibrated(products: Map, like: jax.Array) -> jax.Array:
     """The diagonal D for which the rows of D^-½·H·D^-½ have norm 1 (Ruiz, 2001), from probes."""
 
     def sweep(state: Any) -> Any:
         diagonal, count, goes_on = state
         roots = jnp.sqrt(jnp.where(diagonal > 0, diagonal, largest(diagonal)))
-        images = jax.vmap(lambda probe: product(probe / roots) / roots)(signs(PROBES, like, count))
+        images = products(signs(PROBES, like, count) / roots[None]) / roots[None]
         top = largest(images)
         rows = top * jnp.sqrt(jnp.mean(ratio(images, top) ** 2, axis=0))
         # A row's norm goes with the root of its curvature while a stiffer entry dominates it.

@@ -81,7 +81,6 @@ class Splitting:
             limits = MultiplierSeat(join(sets.Box(split.lower, split.upper), None, zeros))
             own.append(Block(limits, matrix_operator(split.rows, zeros, True), False))
         self.coupled = [_coupled(coupling, x, dense) for coupling in problem.couplings.terms]
-        self.images = [jax.eval_shape(coupling, x) for coupling in problem.couplings.terms]
         self.blocks = [block for block in own + self.coupled if block.operator.rows]
         self.sizes = [block.operator.rows for block in self.blocks]
         self.size = sum(self.sizes)
@@ -229,12 +228,3 @@ class Splitting:
             at_lower, at_upper = term.nearest(x - far) == x, term.nearest(x + far) == x
             x = x + far * (at_upper.astype(x.dtype) - at_lower)
         return self.own_term.nearest(x)
-
-    def multipliers(self, vector: jax.Array) -> list[PyTree]:
-        """The coupled part of a long vector, each in the shape of its term's image."""
-        shaped, start = [], self.own_size
-        for image in self.images:
-            zeros, unravel = ravel(jax.tree.map(jnp.zeros_like, image))
-            shaped.append(unravel(vector[start : start + len(zeros)]))
-            start += len(zeros)
-        return shaped

@@ -9,7 +9,7 @@ import numpy as np
 
 from fgjax.base.convert import as_point
 from fgjax.base.node import Node, static
-from fgjax.base.vectors import PyTree, cast, widened, working_dtype
+from fgjax.base.vectors import PyTree, cast, ravel, widened, working_dtype
 from fgjax.numerics.affine_maps import AffineMap
 from fgjax.penalties.joint import Entry, Term, entries, exact_pair, naming
 
@@ -89,6 +89,12 @@ class Couplings(Node):
 
     def __len__(self) -> int:
         return len(self.terms)
+
+    def shaped(self, vector: jax.Array, x: PyTree) -> list[PyTree]:
+        """The multipliers at the end of a long vector, each in the shape of its term's image."""
+        images = [jax.eval_shape(coupling, x) for coupling in self.terms]
+        zeros, unravel = ravel(jax.tree.map(jnp.zeros_like, images))
+        return unravel(vector[len(vector) - len(zeros) :])
 
     def arranged(self, multipliers: Sequence[PyTree]) -> Multipliers:
         """One multiplier for each of `terms`, arranged as the user's arguments were."""

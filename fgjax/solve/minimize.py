@@ -24,7 +24,6 @@ from fgjax.derivatives.implicit import Backward, Layout, Optimum, optimum_of, va
 from fgjax.game.method import Method, suited
 from fgjax.game.multipliers import Landing
 from fgjax.model.duality import balanced
-from fgjax.model.splitting import Splitting
 from fgjax.objectives.base import Function
 from fgjax.penalties.base import Penalty
 from fgjax.problem import Problem, pose
@@ -204,7 +203,6 @@ def _minimize(
     settings = stopping.backward_tol, stopping.backward_max_steps
     backward = Backward(status == Status.CONVERGED.value, landing.point, *settings, end.factors)
     optimum = optimum_of(layout, problem, Optimum(found, landing.multiplier), backward)
-    multipliers = Splitting(fixed, x, plan.splits, False).multipliers(optimum.multipliers)
     return Solution(
         x=optax.tree.cast_like(optimum.x, x0),
         value=value_of(layout, problem, optimum, at.value + at.penalty, backward),
@@ -214,7 +212,7 @@ def _minimize(
         status=status,
         aux=typing.cast(Function, problem.objective).aux(optimum.x) if has_aux else None,
         scales=best.scales,
-        multipliers=problem.couplings.arranged(multipliers),
+        multipliers=problem.couplings.arranged(problem.couplings.shaped(optimum.multipliers, x)),
         violation=largest(at.misses),
     )
 
