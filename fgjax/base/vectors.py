@@ -14,6 +14,7 @@ Scalar = Any  # a Python number or a zero-dimensional array, perhaps traced
 
 _LANES = 32  # XLA splits any longer reduction into slow stages
 _SHORT = 512
+_LONG = 2**17  # entries, from which XLA's own sum is as fast, and stores no products
 _FUSED_PARTS = 8  # of a concatenation; with more, XLA's CPU backend compiles a kernel for each
 
 
@@ -38,7 +39,8 @@ def _folded(vector: jax.Array, combine: Callable[..., jax.Array], neutral: float
 
 def _sum(x: jax.Array) -> jax.Array:
     """`jnp.sum`, in forms that XLA's CPU backend runs three to seven times faster."""
-    if jnp.size(x) <= _LANES or jax.default_backend() != "cpu" or any(jax.typeof(x).sharding.spec):
+    is_slow = _LANES < jnp.size(x) < _LONG and jax.default_backend() == "cpu"
+    if not is_slow or any(jax.typeof(x).sharding.spec):
         return jnp.sum(x)
     if x.size <= _SHORT:
         return jnp.sum(_folded(x.ravel(), operator.add, 0))

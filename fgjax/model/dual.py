@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from fgjax.base.vectors import total
 from fgjax.model.pivoting import Kinks, Support
 from fgjax.model.splitting import Splitting
-from fgjax.numerics.factors import cholesky, solve_lower
+from fgjax.numerics.factors import cholesky, inverse_lower
 
 _LEAST_DIGITS = 32  # roundings: a formed Hessian with a flatter direction says nothing of it
 
@@ -28,8 +28,8 @@ class Whitened(NamedTuple):
 
 def whitened(splitting: Splitting, hessian: jax.Array) -> Whitened:
     """Factorise the Hessian. Members of a batch that share their matrices share this work."""
-    scale, eye = jax.lax.rsqrt(jnp.diagonal(hessian)), jnp.eye(len(hessian), dtype=hessian.dtype)
-    inverse = solve_lower(cholesky(scale[:, None] * hessian * scale[None]), eye)
+    scale = jax.lax.rsqrt(jnp.diagonal(hessian))
+    inverse = inverse_lower(cholesky(scale[:, None] * hessian * scale[None]))
     is_sound = _LEAST_DIGITS * jnp.finfo(scale.dtype).eps * total(inverse**2) < 1
     root = inverse * scale[None]
     matrices = [block.operator.matrix for block in splitting.blocks]

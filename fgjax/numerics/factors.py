@@ -8,8 +8,13 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
+from fgjax.base.precision import matmul
 from fgjax.base.unstable import custom_vmap
+
+# With more entries OpenBLAS wakes its own threads, which then spin for 0.1 s on XLA's cores.
+_UNTHREADED_QR, _UNTHREADED_SOLVE = 8192, 1023
 
 
 def in_turn(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -49,3 +54,23 @@ def solve_lower(factor: jax.Array, target: jax.Array) -> jax.Array:
 def solve_factorised(factor: jax.Array, target: jax.Array) -> jax.Array:
     """(LLᵀ)⁻¹·target."""
     return jax.scipy.linalg.cho_solve((factor, True), target)
+
+
+def inverse_lower(factor: jax.Array) -> jax.Array:
+    """L⁻¹; on a CPU, a few columns at a time."""
+    size = len(factor)
+    count = -(-size // max(_UNTHREADED_SOLVE // size, 1)) if jax.default_backend() == "cpu" else 1
+    units = jnp.eye(size + -size % count, size, dtype=factor.dtype).reshape(count, -1, size)
+    return jax.lax.map(lambda part: solve_lower(factor, part.T).T, units).reshape(-1, size)[:size].T
+
+
+def thin_qr(tall: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The QR factors of a matrix of few columns; on a CPU, from those of blocks of its rows."""
+    height, width = tall.shape
+    count = -(-height // max(_UNTHREADED_QR // width, 4 * width))
+    if count == 1 or jax.default_backend() != "cpu":
+        return tuple(jnp.linalg.qr(tall))  # type: ignore[return-value]
+    blocks = jnp.pad(tall, ((0, -height % count), (0, 0))).reshape(count, -1, width)
+    bases, triangles = jax.lax.map(jnp.linalg.qr, blocks)
+    turns, triangle = thin_qr(triangles.reshape(-1, width))
+    return matmul(bases, turns.reshape(count, width, width)).reshape(-1, width)[:height], triangle

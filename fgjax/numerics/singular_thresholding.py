@@ -17,9 +17,11 @@ import jax.numpy as jnp
 from fgjax.base.members import unless
 from fgjax.base.precision import matmul
 from fgjax.base.vectors import Scalar, inner, norm, ratio
+from fgjax.numerics.factors import thin_qr
 from fgjax.numerics.frames import Frame, decompose, scaled
 from fgjax.numerics.generic import generic_vector
 from fgjax.numerics.lanczos import LARGE, exceeds_spectrum
+from fgjax.numerics.scaling import unit_for
 from fgjax.numerics.spectral import map_singular_values
 from fgjax.numerics.spectral_derivatives import SpectrumMap
 
@@ -36,10 +38,14 @@ def _leading(matrix: jax.Array, limit: int = _SWEEPS) -> tuple[Frame, jax.Array,
 
     def sweep(state: Any) -> Any:
         *_, image, _, sweeps = state
-        basis = jnp.linalg.qr(image)[0]
-        right, values, turn = jnp.linalg.svd(matmul(basis.T, matrix).T, full_matrices=False)
+        basis = thin_qr(scaled(image)[0])[0]
+        part, unit = scaled(matmul(basis.T, matrix).T)
+        right, triangle = thin_qr(part)
+        own, values, turn = jnp.linalg.svd(triangle)
+        right = matmul(right, own)
         left, image = matmul(basis, turn.T), matmul(matrix, right)
-        found = jnp.linalg.norm(image - left * values[None, :], axis=0) <= tolerance * values[0]
+        misses = jnp.linalg.norm(image / unit - left * values[None, :], axis=0)
+        found, values = misses <= tolerance * values[0], unit * values
         # Only triplets well above the block's last converge fast enough to be worth waiting for.
         moving = jnp.any(~found & (values > 2 * values[-1])) | (sweeps == 0)
         return Frame(left, values, right), found, image, moving & (sweeps < limit), sweeps + 1
@@ -141,8 +147,9 @@ def shrink_inexactly(
     The result is always feasible. It serves if what the other values could add, by an estimate, is
     less than it has gained in squared distance over the feasible point `near`.
     """
-    small, unit = scaled(matrix)
-    block, _, image = _leading(small, limit=_INEXACT_SWEEPS)
+    block, _, image = _leading(matrix, limit=_INEXACT_SWEEPS)
+    unit = unit_for(block.values[0])
+    block, image = block._replace(values=block.values / unit), image / unit
     # Values near the block's last have not parted from the bulk, and stand for all of it.
     bulk, radius = _BULK * block.values[-1], limit / unit
     values = jnp.where(block.values > bulk, block.values, 0)
@@ -151,7 +158,6 @@ def shrink_inexactly(
     unsettled = jnp.sum((image - block.left * block.values[None, :]) ** 2, axis=0)
     missed = jnp.sum(jnp.where(kept > 0, shortfall**2 + unsettled, 0))
     missed += 2 * shortfall * jnp.maximum(radius - jnp.sum(kept), 0)
-    point, near = block.rebuild(kept), near / unit
-    gained = inner(point - near, 2 * small - point - near)
-    serves = missed <= gained
-    return unless(serves, unit * point, lambda: shrink_singular_values(function, matrix, limit))
+    point = block.rebuild(unit * kept)
+    serves = missed <= inner((point - near) / unit, (2 * matrix - point - near) / unit)
+    return unless(serves, point, lambda: shrink_singular_values(function, matrix, limit))

@@ -27,8 +27,10 @@ class ModelColumns(Node):
 
     def restricted(self, indices: jax.Array) -> Objective:
         """f on the points that are 0 outside these distinct columns. It reads no others."""
-        part = self.model._replace(A=jnp.asarray(self.model.A)[:, indices])
-        return _Restricted(part, indices)
+        # Row by row. XLA would gather `A[:, indices]` column by column, and then transpose it.
+        places = jnp.broadcast_to(indices, (len(self.model.A), len(indices)))
+        A = jnp.take_along_axis(self.model.A, places, axis=1, mode="promise_in_bounds")
+        return _Restricted(self.model._replace(A=A), indices)
 
     def mask(self, indices: jax.Array) -> PyTree:
         """A pytree like x that is True where those points may be nonzero."""

@@ -11,6 +11,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
 from fgjax.base.convert import as_array, as_matrix, is_sparse, warn_unless_finite
 from fgjax.base.node import Condition, static
@@ -22,7 +23,6 @@ from fgjax.objectives.columns import ModelColumns
 from fgjax.objectives.composed import ImageLoss
 from fgjax.objectives.rows import as_weights, row_conditions, row_factors
 
-_LARGE = 2**21  # entries of A: beyond the cache, so that reading it is most of a round
 _WIDE = 64  # columns of A: with fewer, a working set saves less than it costs to choose
 
 
@@ -154,6 +154,10 @@ class LinearModel(ImageLoss):
         z = matmul(self.A, coef)
         return z + intercept[None] if self.intercept else z
 
+    def pulled_back(self, x: PyTree, slope: PyTree) -> PyTree:
+        gradient = self.joined(matrices.adjoint(self.A, slope), slope.sum(axis=0))
+        return optax.tree.cast_like(gradient, x)
+
     def _loss(self, image: jax.Array) -> jax.Array:
         return self.reduced(self.row_losses(image))
 
@@ -163,11 +167,11 @@ class LinearModel(ImageLoss):
 
     def hessian_diagonal(self, x: PyTree) -> PyTree:
         curvatures = self.weighted(self.row_curvatures(self.image(x)))
-        coef = matrices.adjoint(matrices.squared(self.A), curvatures)
+        coef = matrices.squared_adjoint(self.A, curvatures)
         return self.joined(coef, curvatures.sum(axis=0))
 
     def columns(self, x: PyTree) -> Columns | None:
-        pays = not is_sparse(self.A) and self.A.size > _LARGE and self.A.shape[1] >= _WIDE
+        pays = not is_sparse(self.A) and self.A.size > matrices.LARGE and self.A.shape[1] >= _WIDE
         return ModelColumns(self, self.parts(x)[0].shape) if pays else None
 
     def balancing(self, z: jax.Array) -> jax.Array:

@@ -13,6 +13,9 @@ from fgjax.base.precision import matmul
 from fgjax.base.vectors import PyTree
 from fgjax.numerics.factors import cholesky, solve_lower
 
+LARGE = 2**21  # entries: beyond the cache, so that reading the matrix is most of a round
+_LEAST_BLOCK = 64  # rows, so that adding up the blocks' results costs little
+_MOST_PARTS = 8  # entries of those results for each row, which bounds their memory under `vmap`
 HESSIAN_LIMIT = 512  # the most variables for which a certificate factorises the Hessian
 _CHOLESKY_EPSILONS = 8  # times √size: more than forming and factorising a matrix can round away
 
@@ -47,16 +50,38 @@ def check_shape(array: Any, shape: tuple[int, ...], name: str) -> None:
         raise ValueError(message) from None
 
 
-def squared(matrix: Any) -> Any:
+def _squared(matrix: Any) -> Any:
     """The square of each entry. A sparse entry that is stored in parts counts part by part."""
     if not is_sparse(matrix):
         return jnp.square(matrix)
     return jax.tree.unflatten(jax.tree.structure(matrix), (matrix.data**2, matrix.indices))
 
 
+def _blocks(matrix: Any) -> int:
+    """Into how many equal blocks of rows to cut a large matrix, so that a CPU can cache each."""
+    height, width = matrix.shape
+    if is_sparse(matrix) or matrix.size <= LARGE or jax.default_backend() != "cpu":
+        return 1
+    most = max(int(height / max(_LEAST_BLOCK, width / _MOST_PARTS)), 1)
+    return next(count for count in range(most, 0, -1) if height % count == 0)
+
+
 def adjoint(matrix: Any, rows: jax.Array) -> jax.Array:
-    """matrixᵀ @ rows, without forming the transpose."""
-    return matmul(rows.T, matrix).T
+    """matrixᵀ @ rows, without forming the transpose. A CPU runs down a few columns at a time."""
+    count = _blocks(matrix)
+    if count == 1 or rows.ndim > 1:
+        return matmul(rows.T, matrix).T
+    blocks = matrix.reshape(count, -1, matrix.shape[1])
+    return matmul(rows.reshape(count, 1, -1), blocks).sum(axis=(0, 1))
+
+
+def squared_adjoint(matrix: Any, rows: jax.Array) -> jax.Array:
+    """`adjoint` of the squares of the entries, of which only one block is formed at a time."""
+    count = _blocks(matrix)
+    if count == 1:
+        return adjoint(_squared(matrix), rows)
+    blocks = [jnp.reshape(each, (count, -1, *each.shape[1:])) for each in (matrix, rows)]
+    return jax.lax.map(lambda pair: adjoint(_squared(pair[0]), pair[1]), blocks).sum(axis=0)
 
 
 def diagonal(matrix: Any) -> jax.Array:

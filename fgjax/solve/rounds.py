@@ -17,6 +17,7 @@ from fgjax.solve.state import Incumbent, Outcome, Point
 from fgjax.solve.termination import Measurements
 
 _LEAST_STRETCH = 8  # rounds, so that a look at the average, worth two or three, costs little
+_LEAST_NARROW_STRETCH = 16  # on a working set, where rounds are cheap and each look copies columns
 _NEAR = 1e-3  # of the first residual: by then the face has mostly been found
 _BUDGET = 16, 512  # the fewest and the most rounds before a Newton step is tried anyway
 _BUDGET_GROWTH = 4  # each time that Newton steps hand back
@@ -25,7 +26,8 @@ _BUDGET_GROWTH = 4  # each time that Newton steps hand back
 def stretch(setting: Setting, rounds: jax.Array, active: jax.Array) -> jax.Array:
     """Rounds until the next look, for a whole tile. 2√rounds balances looking against overshoot."""
     length = jnp.sqrt(4 * rounds.astype(jnp.float32)).astype(jnp.int32)
-    length = jnp.maximum(length, max(_LEAST_STRETCH, setting.match.oracle.rounds_per_pass))
+    least = _LEAST_NARROW_STRETCH if setting.plan.narrows else _LEAST_STRETCH
+    length = jnp.maximum(length, max(least, setting.match.oracle.rounds_per_pass))
     length = jnp.minimum(length, setting.stopping.max_rounds - rounds)
     return -worst_member(-jnp.where(active, length, jnp.iinfo(jnp.int32).max))
 
