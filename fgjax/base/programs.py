@@ -21,7 +21,7 @@ class Program:
 
     def __call__(self, *arrays: jax.Array) -> list[jax.Array]:
         """Run it."""
-        return eval_jaxpr(self.jaxpr, arrays)
+        return eval_jaxpr(self.jaxpr, [], *arrays)
 
 
 def opened(function: Callable[[], Any]) -> tuple[Program, list[jax.Array], Callable[[Any], Any]]:
@@ -31,7 +31,9 @@ def opened(function: Callable[[], Any]) -> tuple[Program, list[jax.Array], Calla
     """
     closed, shapes = jax.make_jaxpr(function, return_shape=True)()
     restore = functools.partial(jax.tree.unflatten, jax.tree.structure(shapes))
-    return Program(closed.jaxpr), list(closed.consts), restore
+    # Traced again with the arrays as inputs, since newer JAX would keep them alive in the program.
+    program = jax.make_jaxpr(lambda *arrays: eval_jaxpr(closed.jaxpr, arrays))(*closed.consts)
+    return Program(program.jaxpr), list(closed.consts), restore
 
 
 def equations(program: Jaxpr) -> Iterator[JaxprEqn]:

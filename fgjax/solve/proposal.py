@@ -93,11 +93,8 @@ class Proposer:
     """Builds the model at an incumbent, and responds to it."""
 
     def __init__(self, setting: Setting) -> None:
-        self.setting, self.splitting, self.plan = (
-            setting,
-            setting.splitting.by_entry(),
-            setting.plan,
-        )
+        self.setting, self.plan = setting, setting.plan
+        self.splitting = setting.splitting.by_entry()
         self.equilibration = equilibrate(setting.splitting)  # a batch with one matrix does it once
         self.is_coupled = bool(setting.splitting.coupled)
         self.is_quadratic = setting.plan.smoothness is Smoothness.QUADRATIC
@@ -136,7 +133,7 @@ class Proposer:
         self, best: Incumbent, tuning: Tuning, rounds: jax.Array, active: jax.Array
     ) -> tuple[Tuning, Proposal]:
         """The proposal, and the tuning for the next one."""
-        splitting, at, unit = self.splitting, best.point, _unit(best)
+        splitting, at, unit = self.splitting, best.point, _unit(best, self.setting.start.point)
         goal = self._goal(tuning, rounds, active)
         known = jnp.nan_to_num(best.landing.multiplier)
         model = self._model(at, known, unit, goal.factorises)
@@ -307,12 +304,13 @@ def _proved(proves: Any, direction: jax.Array, sizes: jax.Array, is_due: jax.Arr
     return is_due & jax.lax.cond(worst_member(is_due), check, lambda: False)
 
 
-def _unit(best: Incumbent) -> jax.Array:
+def _unit(best: Incumbent, start: Point) -> jax.Array:
     """A power of 2 that keeps the model of a tiny or a huge F within the range of its floats."""
     at = best.point
     slope, length = largest(at.gradient), largest(at.x)
     size = jnp.maximum(abs(at.value) + abs(at.penalty), slope * length)
     size = jnp.where(size > 0, size, slope * (slope / best.scales.curvature))
+    size = jnp.where(size > 0, size, abs(start.value))  # at an exact fit, nothing else shows it
     exponent = jnp.where(size > 0, jnp.frexp(size)[1], -_MOST_RESCALING)
     exponent = jnp.clip(exponent, -_MOST_RESCALING, _MOST_RESCALING)
     return jnp.ldexp(jnp.ones_like(size), jnp.where(abs(exponent) <= _PLAIN_RANGE, 0, -exponent))
