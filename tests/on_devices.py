@@ -21,7 +21,8 @@ COLLECTIVES = re.compile("all-reduce|all-gather|all-to-all|collective-permute|re
 
 
 def lasso(b, A=A):
-    return fg.minimize(fg.objectives.LeastSquares(A, b), jnp.zeros(5), penalty=fg.penalties.L1(1.0))
+    start = jnp.zeros(A.shape[1])
+    return fg.minimize(fg.objectives.LeastSquares(A, b), start, penalty=fg.penalties.L1(1.0))
 
 
 def assert_solves_lasso(x, b):
@@ -74,6 +75,13 @@ def one_problem_with_sharded_data():
     assert_solves_lasso(np.asarray(found.x), B[0])
 
 
+def an_opening_with_sharded_data():
+    wide = RNG.normal(size=(32, 40)).astype("f")
+    x = np.asarray(jax.jit(lasso)(by_rows(B[0]), by_rows(wide)).x)
+    slopes = (wide @ x - B[0]) @ wide
+    np.testing.assert_allclose(slopes, np.where(x == 0, slopes.clip(-1, 1), -np.sign(x)), atol=1e-3)
+
+
 def data_on_explicit_axes():
     mesh = jax.make_mesh((4,), ("rows",), (jax.sharding.AxisType.Explicit,))
     matrix, targets = jax.device_put((A, B), NamedSharding(mesh, PartitionSpec("rows")))
@@ -110,7 +118,7 @@ def main(port=None, index=None):
     checks = [a_batch_stays_sharded, one_problem_with_sharded_data, data_parallel_training]
     if port is None:
         checks += [a_batch_of_any_length, gradients_through_a_sharded_batch]
-        checks += [data_on_explicit_axes, inside_a_shard_map]
+        checks += [data_on_explicit_axes, inside_a_shard_map, an_opening_with_sharded_data]
     else:
         address = f"127.0.0.1:{port}"
         jax.distributed.initialize(

@@ -25,7 +25,7 @@ def run_together(*argument_lists):
 
 @pytest.mark.slow
 def test_four_virtual_devices():
-    assert "7 checks passed" in run_together([])[0]
+    assert "8 checks passed" in run_together([])[0]
 
 
 @pytest.mark.slow

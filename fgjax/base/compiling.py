@@ -32,6 +32,11 @@ def is_plain_call() -> bool:
         return here == get_opaque_trace_state()
 
 
+def has_one_cpu() -> bool:
+    """Whether JAX's only device is a CPU, so that no array can be sharded."""
+    return jax.default_backend() == "cpu" and jax.device_count() == 1
+
+
 @functools.cache
 def plain_options(is_small: bool = False, is_one_core: bool = False) -> dict[str, Any]:
     """The compiler options for a plain call, if this platform and this XLA have them."""

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from fgjax.base.compiling import has_one_cpu
 from fgjax.base.programs import equations, isolated, opened
 from fgjax.base.unstable import JaxprEqn, custom_vmap, set_xla_metadata
 from fgjax.base.vectors import PyTree
@@ -32,7 +33,7 @@ _REDUCTIONS = {"dot_general", "reduce_and", "reduce_max", "reduce_min", "reduce_
 
 def in_one_kernel(function: Callable[[], PyTree]) -> PyTree:
     """`function()`, as one kernel if the platform and its operations allow."""
-    if jax.default_backend() != "cpu" or not _has_kernels():
+    if not (has_one_cpu() and _has_kernels()):  # a kernel cannot talk to another device
         return function()
     program, arrays, restore = opened(function)
     is_inline = all(map(_is_inline, equations(program.jaxpr)))

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from fgjax.base.compiling import has_one_cpu
 from fgjax.base.limits import size_in_bytes
 from fgjax.base.programs import opened
 from fgjax.base.unstable import custom_vmap
@@ -31,7 +32,7 @@ def in_tiles(function: Callable[[], PyTree], x: PyTree) -> PyTree:
 
     A tile stays in the cache, and waits only for its own slowest member.
     """
-    if jax.default_backend() != "cpu":
+    if not has_one_cpu():  # tiles would take a sharded batch in turn
         return function()
     program, arrays, restore = opened(function)
     if program.jaxpr.effects:  # such as a sum over the batch, or a progress bar

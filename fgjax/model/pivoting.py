@@ -124,13 +124,19 @@ class _State(NamedTuple):
 
 
 class _Pivot(NamedTuple):
-    """The entry that a step is about, and what happens to it."""
+    """The entry that a step is about, and what is to happen to it."""
 
     entry: jax.Array
+    row: jax.Array  # of the Hessian
+    column: jax.Array  # of the tableau
+    role: jax.Array  # if it is swept
     descent: jax.Array  # F's, along this entry on its new piece
     reach: jax.Array  # how far it may slide
     adds: jax.Array
+    drops: jax.Array
     slides: jax.Array  # for a dependent column, until another entry makes way for it
+    fails: jax.Array
+    is_loading: jax.Array  # whether it was loose already, so that adding it is no round
 
 
 def formed_if_shared(
@@ -158,12 +164,16 @@ def minimise(
         branches = (functools.partial(minimise, way) for way in ways)
         return jax.lax.cond(is_formed, *branches, x, gradient, limit, active)
 
+    def step(state: _State) -> _State:
+        pivot = _chosen(quadratic, state, limit)
+        return _moved(quadratic, _swept(quadratic, state, pivot), pivot)
+
     def run() -> Result:
         state = _start(quadratic, x, gradient)
         fits = state.waiting < state.tableau.room
         state = jax.lax.while_loop(
             lambda state: worst_member(state.is_running),
-            lambda state: _moved(quadratic, *_pivoted(quadratic, state, limit)),
+            step,
             state._replace(is_running=active & fits, has_failed=~fits),
         )
         return _result(quadratic, x, state)
@@ -207,59 +217,61 @@ def _most_promising(quadratic: Quadratic, state: _State) -> jax.Array:
     return _argmax(jnp.where(state.role >= _ABOVE, 0, scores))
 
 
-def _pivoted(quadratic: Quadratic, state: _State, limit: jax.Array) -> tuple[_State, _Pivot]:
-    """Drop the blocked entry, or else add one."""
-    kinks, tableau, is_free = quadratic.kinks, state.tableau, state.role >= _ABOVE
+def _chosen(quadratic: Quadratic, state: _State, limit: jax.Array) -> _Pivot:
+    """Choose to drop the blocked entry, or else to add one."""
     j = jnp.where(state.blocked < 0, _most_promising(quadratic, state), state.blocked)
-    row, own = quadratic.row(j), kinks.at(j)
+    row, own = quadratic.row(j), quadratic.kinks.at(j)
     x, slope, role = (take(vector, j) for vector in (state.x, state.gradient, state.role))
-    column = tableau.column(j, jnp.where((state.role == _UNSWEPT) & (role == _UNSWEPT), row, 0))
+    unswept_part = jnp.where((state.role == _UNSWEPT) & (role == _UNSWEPT), row, 0)
+    column = state.tableau.column(j, unswept_part)
     pivot, curvature = take(column, j), abs(take(row, j))
 
     noise = jnp.finfo(x.dtype).eps * (abs(slope) + jnp.sqrt(curvature) * state.travel)
     noise += take(quadratic.noise, j) if jnp.ndim(quadratic.noise) else quadratic.noise
     is_loading, drops = state.waiting > 0, state.is_running & (state.blocked >= 0)
     wants = state.is_running & (role < _ABOVE) & (is_loading | (own.violation(x, slope) > noise))
-    spread = inner(state.roots, jnp.where(is_free, abs(column), 0))
+    spread = inner(state.roots, jnp.where(state.role >= _ABOVE, abs(column), 0))
     is_independent = pivot > quadratic.least_pivot * (curvature + jnp.sqrt(curvature) * spread) / 2
     if quadratic.rank is not None:
         is_independent &= state.size < quadratic.rank
-    counts = drops | (wants & ~is_loading)
-    fails = (wants & ~is_independent & is_loading) | (counts & (state.rounds >= limit))
-    adds, slides = wants & ~fails & is_independent, wants & ~fails & ~is_independent
-    drops &= ~fails
+    is_late = (drops | (wants & ~is_loading)) & (state.rounds >= limit)
+    fails = (wants & ~is_independent & is_loading) | is_late
+    wants, drops = wants & ~fails, drops & ~fails
 
     is_above = jnp.where(drops, role == _ABOVE, (x > 0) | ((x == 0) & (slope + own.above < 0)))
     rate, lower, upper = own.piece(is_above)
     descent = -(slope + rate)
-    sweeps = adds | drops
     reach = jnp.where(descent > 0, upper - x, x - lower)
     reach = jnp.minimum(reach, abs(descent) / jnp.maximum(pivot, 0))
+    role = jnp.where(drops, _DROPPED, jnp.where(is_above, _ABOVE, _BELOW))
+    flags = wants & is_independent, drops, wants & ~is_independent, fails, is_loading
+    return _Pivot(j, row, column, role, descent, reach, *flags)
 
-    swept = jnp.where(sweeps, j, -1)
-    is_own = jnp.arange(len(column)) == swept
+
+def _swept(quadratic: Quadratic, state: _State, chosen: _Pivot) -> _State:
+    """Update the tableau, and with it the way to the support's minimum."""
+    j, row, column, role, descent, reach, adds, drops, slides, fails, is_loading = chosen
+    sweeps, pivot = adds | drops, take(column, j)
+    is_own = jnp.arange(len(column)) == jnp.where(sweeps, j, -1)
     update = jnp.where(is_own, jnp.where(drops, 1, -1), column) / jnp.where(sweeps, pivot, 1)
     # So much of the column settles a new entry's gradient, or stops a dropped entry's move.
     amount = jnp.where(drops, 0, descent) - state.left * take(state.way, j)
     amount = jnp.where(sweeps, amount, slides * jnp.sign(descent))
-    way = jnp.where(is_own, drops * descent, state.left * state.way) + amount * update
     travel = jnp.where(adds, jnp.fmin(abs(amount) / pivot, reach), 0)
-    role = jnp.where(drops, _DROPPED, jnp.where(is_above, _ABOVE, _BELOW))
     weight, pivots = jnp.where(sweeps, pivot, 0), state.pivots
-    state = state._replace(
-        tableau=tableau.updated(sweeps, j, update, weight),
+    return state._replace(
+        tableau=state.tableau.updated(sweeps, j, update, weight),
         pivots=None if pivots is None else jnp.where(is_own, 0, pivots) - weight * update * update,
         role=jnp.where(is_own, role, state.role),
-        way=way,
+        way=jnp.where(is_own, drops * descent, state.left * state.way) + amount * update,
         roots=_roots(quadratic, state.roots, row, j),
-        travel=state.travel + jnp.sqrt(curvature) * travel,
+        travel=state.travel + jnp.sqrt(abs(take(row, j))) * travel,
         size=state.size + adds - drops,
         waiting=state.waiting - (adds & is_loading),
-        rounds=state.rounds + (counts & ~fails),
+        rounds=state.rounds + (drops | ((adds | slides) & ~is_loading)),
         is_running=sweeps | slides,
         has_failed=state.has_failed | fails,
     )
-    return state, _Pivot(j, descent, reach, adds & ~is_loading, slides)
 
 
 def _moved(quadratic: Quadratic, state: _State, pivot: _Pivot) -> _State:
@@ -278,7 +290,7 @@ def _moved(quadratic: Quadratic, state: _State, pivot: _Pivot) -> _State:
     length = jnp.where(moves, jnp.where(pivot.slides, room, jnp.minimum(room, 1)), 0)
     blocked = jnp.where(moves & (room <= length), first, -1)
 
-    is_futile = pivot.adds & (blocked == pivot.entry) & (length == 0)
+    is_futile = pivot.adds & ~pivot.is_loading & (blocked == pivot.entry) & (length == 0)
 
     share, sliding = jnp.where(pivot.slides, 0, length), jnp.where(pivot.slides, pivot.entry, -1)
     slide = jnp.where(entries == sliding, jnp.sign(pivot.descent), 0)

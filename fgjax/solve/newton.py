@@ -35,6 +35,17 @@ class _Memory(NamedTuple):
     set_back_at: jax.Array  # F when Newton steps last handed back
 
 
+class _Shape(NamedTuple):
+    """What f was seen to do on the way to a trial point."""
+
+    is_still: jax.Array  # whether the step rounded to nothing
+    has_held: jax.Array  # whether the model foretold the gradient
+    remainder: jax.Array  # f's excess over its tangent
+    slope: jax.Array  # of that excess, at the end of the step
+    fall: jax.Array  # of F
+    noise: jax.Array  # in the difference of f's values
+
+
 class _Verdict(NamedTuple):
     """What the search makes of a trial point."""
 
@@ -121,57 +132,63 @@ class Newton:
         memory = self._next(memory, verdict, is_set_back, total)
         return Outcome(best, memory, rounds + work, measured, is_set_back)
 
-    def _verdict(self, at: Point, memory: _Memory, rounds: jax.Array, trial: Point) -> _Verdict:
-        proposal, stopping, length = memory.proposal, self.setting.stopping, memory.length
-        unit, error, tolerance = proposal.unit, proposal.error, proposal.tolerance(stopping.tol)
+    def _shape(self, at: Point, memory: _Memory, trial: Point) -> _Shape:
+        proposal, length, is_quadratic = memory.proposal, memory.length, self.proposer.is_quadratic
+        unit, eps = proposal.unit, jnp.finfo(proposal.unit.dtype).eps
         step, gradient = ravel(trial.x)[0] - ravel(at.x)[0], unit * ravel(at.gradient)[0]
-        change, eps = unit * ravel(trial.gradient)[0] - gradient, jnp.finfo(unit.dtype).eps
+        change = unit * ravel(trial.gradient)[0] - gradient
 
         # A model can also promise little because its curvature is about to vanish.
         surprise = change - length * proposal.curved
         expected = length * inner(proposal.curved, step) / 4
         expected += (NOISY_ROUNDINGS * eps) ** 2 * proposal.scale
         has_held = inner(surprise / proposal.metric, surprise) <= expected
-        has_held |= self.proposer.is_quadratic  # then only rounding can surprise
+        has_held |= is_quadratic  # then only rounding can surprise
 
         # How far f is above its tangent. Along a parabola, gradients say so more exactly than
         # values, unless those contradict. Elsewhere they only bound it, by convexity.
         by_values = unit * (trial.value - at.value) - inner(gradient, step)
         most, bend = inner(change, step), abs(inner(surprise, step))
-        is_parabola = (bend <= _PARABOLA * abs(most)) | self.proposer.is_quadratic
+        is_parabola = (bend <= _PARABOLA * abs(most)) | is_quadratic
         noise = abs(by_values - most / 2)
         is_noise = noise <= NOISY_ROUNDINGS * eps * (unit * abs(at.value) + proposal.scale)
-        is_noise |= self.proposer.is_quadratic
+        is_noise |= is_quadratic
         remainder = jnp.where(is_parabola, most / 2, jnp.clip(by_values, 0, abs(most)))
         remainder = jnp.where(is_noise, remainder, by_values)
-        is_small = error <= tolerance
+
+        # A large constant in f blinds the values, but not the gradients that steer the steps.
+        blind, fall = unit * at.rounding_to(trial), length * proposal.first_order - remainder
+        fall = jnp.where(fall <= blind, fall, unit * at.fall_to(trial))
+        noise = jnp.where(is_parabola, noise, jnp.maximum(noise - abs(most) / 2, 0))
+        noise = jnp.where(is_noise, jnp.maximum(noise - blind, 0), 0)
+        noise = jnp.maximum(noise, bend / 2) if is_quadratic else noise
+        return _Shape(largest(step) == 0, has_held, remainder, most, fall, noise)
+
+    def _verdict(self, at: Point, memory: _Memory, rounds: jax.Array, trial: Point) -> _Verdict:
+        proposal, stopping, length = memory.proposal, self.setting.stopping, memory.length
+        error, tolerance = proposal.error, proposal.tolerance(stopping.tol)
+        shape, promised = self._shape(at, memory, trial), length * proposal.first_order
+        is_small, has_held = error <= tolerance, shape.has_held
         slack = is_small * jnp.where(has_held, tolerance, _CLEARLY * error)
-        gains = remainder <= _SUFFICIENT * length * proposal.first_order + slack
+        gains = shape.remainder <= _SUFFICIENT * length * proposal.first_order + slack
         gains |= self.proposer.is_coupled and self.proposer.is_quadratic
         has_rounds = is_small | (rounds < stopping.max_rounds)
         is_finite = trial.is_finite(self.setting.start.point)
         accepted = is_finite & gains & has_rounds & ~proposal.unbounded
-        gives_up = ~accepted & ((memory.tries >= _MOST_TRIES) | (largest(step) == 0) | ~has_rounds)
-
-        noise = jnp.where(is_parabola, noise, jnp.maximum(noise - abs(most) / 2, 0))
-        # A large constant in f blinds the values, but not the gradients that steer the steps.
-        blind, fall = unit * at.rounding_to(trial), length * proposal.first_order - remainder
-        noise = jnp.where(is_noise, jnp.maximum(noise - blind, 0), 0)
-        fall = jnp.where(fall <= blind, fall, unit * at.fall_to(trial))
-        if self.proposer.is_quadratic:
-            noise = jnp.maximum(noise, bend / 2)
-        else:
-            last = memory.last_error * unit
+        gives_up = ~accepted & ((memory.tries >= _MOST_TRIES) | shape.is_still | ~has_rounds)
+        if not self.proposer.is_quadratic:
+            last = memory.last_error * proposal.unit
             has_held &= error <= _CLEARLY * tolerance
             has_held |= (error <= last) & (last <= tolerance)
-        shorter = _backtrack(length * proposal.first_order, remainder, most)
+
+        shorter = _backtrack(promised, shape.remainder, shape.slope)
         # Where the response ends on the edge of f's domain, any shorter step will do.
         unknown = jnp.where(memory.tries == 0, 1 / 2, _BACKTRACK)
         shorter = length * jnp.where(is_finite, shorter, unknown)
         # A model with no curvature aims anywhere, so a second miss skips to the size of x.
         shorter = jnp.where(memory.tries > 0, jnp.minimum(shorter, proposal.near), shorter)
         flags = accepted, gives_up, is_finite, has_rounds, is_small, has_held
-        return _Verdict(*flags, noise, fall, shorter)
+        return _Verdict(*flags, shape.noise, shape.fall, shorter)
 
     def _reviewed(self, at: Point, memory: _Memory, verdict: _Verdict, trial: Point) -> _Memory:
         """The memory, with the steps since the last progress and the noise that they have met."""
