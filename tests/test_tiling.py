@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from fgjax.base.kernels import in_one_kernel
 from fgjax.base.members import worst_member
 from fgjax.base.tiling import in_tiles
 
@@ -41,3 +42,12 @@ def test_a_function_may_sum_over_the_batch():
         return in_tiles(lambda: own / jax.lax.psum(own, "members"), LARGE)
 
     np.testing.assert_allclose(jax.vmap(share, axis_name="members")(jnp.ones(100)), 0.01)
+
+
+def test_the_size_of_an_exported_batch_may_be_left_open():
+    def doubled(x):
+        return in_tiles(lambda: in_one_kernel(lambda: 2 * x), LARGE)
+
+    batch = jax.ShapeDtypeStruct(jax.export.symbolic_shape("members, 3"), "float32")
+    exported = jax.export.export(jax.jit(jax.vmap(doubled)))(batch)
+    np.testing.assert_array_equal(exported.call(np.ones((70, 3), "f")), 2)

@@ -82,7 +82,8 @@ def _member_by_member(program: Function) -> Function:
 
         # The rule is given anew, since there may be another `vmap` outside.
         axes = tuple(0 if flag else None for flag in is_mapped)
-        results = (_member_by_member(in_turn) if size else jax.vmap(program, axes))(*arrays)
+        has_members = isinstance(size, int) and size > 0  # `jax.export` may leave it open
+        results = (_member_by_member(in_turn) if has_members else jax.vmap(program, axes))(*arrays)
         return results, [True] * len(results)
 
     kernel = custom_vmap(_marked(program))
@@ -106,6 +107,7 @@ def _has_kernels() -> bool:
 
     matrix = jax.ShapeDtypeStruct((_ROWS, _LONGEST_REDUCTION), jnp.float32)
     try:
-        return " call(" in (jax.jit(_marked(example)).lower(matrix).compile().as_text() or "")
+        with jax.disable_jit(False):
+            return " call(" in (jax.jit(_marked(example)).lower(matrix).compile().as_text() or "")
     except jax.errors.JaxRuntimeError:
         return False

@@ -40,13 +40,14 @@ def in_tiles(function: Callable[[], PyTree], x: PyTree) -> PyTree:
     state_bytes = COPIES * size_in_bytes(x)
 
     def over_members(size: int, is_mapped: Sequence[bool], *arrays: jax.Array) -> Any:
-        pairs = list(zip(arrays, is_mapped, strict=True))
+        pairs, mapped = list(zip(arrays, is_mapped, strict=True)), _Mapped(program, is_mapped)
+        if not all(isinstance(length, int) for array in arrays for length in array.shape):
+            return mapped(*arrays), mapped.varies  # `jax.export` has left a size open
         own = max(size_in_bytes(array) // max(size, 1) for array, flag in pairs if flag)
         # Each tile reads all that is shared, which must not outweigh its own data.
         budget = max([CACHE_BYTES] + [size_in_bytes(array) for array, flag in pairs if not flag])
         most = WIDEST_CPU_TILE * budget / CACHE_BYTES
         width = width_for(size, own + state_bytes, budget, _NARROWEST, most)
-        mapped = _Mapped(program, is_mapped)
         if size <= (_FEWEST_TILES - 1) * width:
             return mapped(*arrays), mapped.varies
 
