@@ -115,6 +115,7 @@ def test_the_members_that_share_an_array_are_counted():
 
 
 @pytest.mark.slow
+@pytest.mark.slow
 def test_a_tile_finishes_what_the_opening_leaves_and_has_the_right_derivatives():
     A, b = data(3, 30, SIZE)
     b[::2] += A[::2, :, :3].sum(axis=-1) / 3  # so that their solutions are not 0

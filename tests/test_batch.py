@@ -95,6 +95,7 @@ def test_a_shared_integer_may_set_a_shape_or_the_rounds():
         np.testing.assert_allclose(found, expected, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_batch_of_solves_hands_lapack_one_matrix_at_a_time():
     """jaxlib blocks a thread of its pool on a batch of them, and threads on every core deadlock."""
 

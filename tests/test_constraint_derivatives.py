@@ -81,6 +81,7 @@ def jacobian(mode):
 
 
 @pytest.mark.parametrize("mode", MODES)
+@pytest.mark.slow
 def test_every_number_of_a_quadratic_programme(mode):
     found, expected = jacobian(mode)(flat(programme())), expected_jacobian(programme())
     for part in slice(0, 5), slice(5, 6), slice(6, 10):

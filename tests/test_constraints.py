@@ -312,6 +312,7 @@ STACKED = [np.stack(part) for part in zip(*(data for data, *_ in MEMBERS.values(
 
 
 @pytest.mark.parametrize("batched", [jax.vmap, pytest.param(fg.batch, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_each_member_of_a_batch_has_its_own_status(batched):
     found = batched(programme)(*STACKED)
     statuses = dict(zip(MEMBERS, map(Status, found.status.tolist()), strict=True))

@@ -167,6 +167,7 @@ def test_a_flax_module_with_a_warm_start():
 
 @pytest.mark.parametrize("tile", [None, 2])
 @pytest.mark.parametrize("kind", [sparse.BCOO, sparse.BCSR])
+@pytest.mark.slow
 def test_a_batch_of_sparse_matrices_maps_as_under_vmap(kind, tile):
     stack = np.stack([CLEAN, CLEAN.T, 2 * CLEAN])
     matrices, shared = kind.fromdense(stack, n_batch=1), sparse.BCOO.fromdense(CLEAN)

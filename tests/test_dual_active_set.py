@@ -83,6 +83,7 @@ def test_what_it_cannot_solve_is_not_confirmed():
 
 
 @pytest.mark.slow
+@pytest.mark.slow
 def test_a_tile_finishes_what_the_opening_leaves_and_has_the_right_derivatives(x64):
     def score(*data):
         f, limits = terms(*data)

@@ -118,6 +118,7 @@ def test_scales_vertices_and_annulled_cotangents_on_the_simplex():
         close(outputs(C, 0.0, scale), 0, 1e-5)
 
 
+@pytest.mark.slow
 def test_a_one_point_box_follows_its_bound():
     jacobians = both_modes(lambda p: nearest(p[:1], fg.sets.Box(p[1], p[1])).x)
     close(jacobians(np.float32([2, 2])), [[0, 1]], 1e-6)
@@ -294,6 +295,7 @@ def test_failure_is_nan_for_that_member_only():
     close(found[:, 2, 1], found[:, 0, 1], 0)
 
 
+@pytest.mark.slow
 def test_failure_is_nan_even_where_the_projection_has_slope_zero():
     def solved(c):
         return nearest(c, fg.sets.Box(0.0, 1.0), tol=c[0]).x  # a negative `tol` is invalid

@@ -90,6 +90,7 @@ SWEPT = [pytest.param(n, marks=pytest.mark.slow if n == "muon" else ()) for n in
 
 @pytest.mark.parametrize("name", SWEPT)
 @pytest.mark.parametrize("wrapper", WRAPPERS)
+@pytest.mark.slow
 def test_a_wrapper_leaves_the_run_as_it_is(name, wrapper):
     wrap, options = WRAPPERS[wrapper]
     result, _ = trained(wrap(OPTIMIZERS[name]), zeros(), **options)
@@ -151,6 +152,7 @@ def test_lowers_for_accelerators(name):
 
 
 @every_optimizer
+@pytest.mark.slow
 def test_params_are_required(name):
     optimizer = OPTIMIZERS[name](RATE)
     with pytest.raises(ValueError, match="needs the current `params`"):

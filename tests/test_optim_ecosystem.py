@@ -112,6 +112,7 @@ def test_the_committed_checkpoint_of_the_matrix_optimizers_still_resumes():
         fg.optim.accelerated_shampoo(0.05),
     ],
 )
+@pytest.mark.slow
 def test_a_flax_model_trains(tx):
     x = np.linspace(-1, 1, 32, dtype="f")[:, None]
     rngs = nnx.Rngs(0)

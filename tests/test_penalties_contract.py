@@ -203,6 +203,7 @@ def check_dtypes(case):
 
 
 @pytest.mark.parametrize("case", PENALTIES + PAIRS, ids=lambda case: case.name)
+@pytest.mark.slow
 def test_contract(case):
     rng = np.random.default_rng(0)
     term = join(case.constraint, case.penalty, np.zeros(case.shape))

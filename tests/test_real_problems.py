@@ -204,6 +204,7 @@ def test_max_gap_stops_on_the_certificate(name, x64):
 
 
 @pytest.mark.parametrize("name", ["lasso", "l1 logistic"])
+@pytest.mark.slow
 def test_an_early_stop_still_describes_its_point(name, x64):
     f, x, objective, constraints, settings = PROBLEMS[name]()
     best = optimum(objective, constraints)

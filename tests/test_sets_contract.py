@@ -104,6 +104,7 @@ def test_the_catalogue_has_every_set():
 
 
 @cases("project")
+@pytest.mark.slow
 def test_projection_agrees_with_cvxpy(case):
     for x in points(case)[::2]:
         expected, distance = solve(case, lambda z, x=x: cp.sum_squares(z - x))

@@ -154,10 +154,12 @@ def shrink_inexactly(
     bulk, radius = _BULK * block.values[-1], limit / unit
     values = jnp.where(block.values > bulk, block.values, 0)
     kept = function(values, radius)
-    shortfall = jnp.maximum(bulk - jnp.max(values - kept), 0)
+    level = jnp.max(values - kept)
+    shortfall = jnp.maximum(bulk - level, 0)
     unsettled = jnp.sum((image - block.left * block.values[None, :]) ** 2, axis=0)
     missed = jnp.sum(jnp.where(kept > 0, shortfall**2 + unsettled, 0))
     missed += 2 * shortfall * jnp.maximum(radius - jnp.sum(kept), 0)
+    missed += _ROUNDING * jnp.finfo(matrix.dtype).eps * level * jnp.sum(kept)  # no gain is so exact
     point = block.rebuild(unit * kept)
     serves = missed <= inner((point - near) / unit, (2 * matrix - point - near) / unit)
     return unless(serves, point, lambda: shrink_singular_values(function, matrix, limit))
