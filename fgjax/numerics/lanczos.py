@@ -32,7 +32,8 @@ def gram_product(matrix: jax.Array, vector: jax.Array) -> jax.Array:
 
 def exceeds_spectrum(level: jax.Array, matrix: jax.Array) -> jax.Array:
     """Whether `level` is above every eigenvalue, as proved by a Cholesky factorisation."""
-    shifted = level * jnp.eye(len(matrix), dtype=matrix.dtype) - matrix
+    # LAPACK reads by columns, so the transpose of a symmetric matrix saves it a copy.
+    shifted = (level * jnp.eye(len(matrix), dtype=matrix.dtype) - matrix).T
     return jnp.all(jnp.diagonal(jax.lax.linalg.cholesky(shifted, symmetrize_input=False)) > 0)
 
 

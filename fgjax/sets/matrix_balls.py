@@ -57,8 +57,9 @@ def _nuclear_vertex(g: jax.Array) -> jax.Array:
 
 
 def _spectral_norm(g: jax.Array) -> jax.Array:
-    g, unit = scaled(g.T if g.shape[0] < g.shape[1] else g)
-    return unit * root(top_eigenvalue(matmul(g.T, g)))
+    g, unit = scaled(g)
+    gram = matmul(g, g.T) if g.shape[0] <= g.shape[1] else matmul(g.T, g)
+    return unit * root(top_eigenvalue(gram))
 
 
 class NuclearBall(MatrixBall):
