@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import fgjax as fg
+from fgjax.base import compiling
 
 
 @pytest.fixture(autouse=True)
@@ -140,3 +141,11 @@ def test_many_leaves_are_solved_and_differentiated_in_a_batch():
     expected = np.maximum(np.outer(targets, np.arange(20)) - 0.5, 0)
     np.testing.assert_allclose(x, expected, atol=1e-3)
     np.testing.assert_allclose(slopes, (expected > 0) * np.arange(20), atol=1e-3)
+
+
+def test_an_option_that_xla_has_dropped_does_not_cost_the_others(monkeypatch):
+    monkeypatch.setattr(compiling, "_CPU_OPTIONS", {"xla_cpu_no_such_option": True})
+    assert compiling.plain_options.__wrapped__() == {}
+    options = compiling.plain_options.__wrapped__(is_small=True)
+    assert options["xla_backend_optimization_level"] == 0
+    assert "xla_cpu_no_such_option" not in options

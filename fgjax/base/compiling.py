@@ -16,6 +16,7 @@ _SMALL_OPTIONS: dict[str, Any] = {
     "xla_backend_optimization_level": 0,
     "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops,"
     "while-loop-trip-count-annotator,cpu-parallel-task-assigner",
+    "xla_cpu_parallel_codegen_split_count": 1,  # splitting costs more than a second core saves
 }
 # When every core has its own tile, handing kernels or parts of them to another only loses time.
 # This schedule reuses buffers, so the kernels run in order and their data stay in the cache.
@@ -39,16 +40,19 @@ def has_one_cpu() -> bool:
 
 @functools.cache
 def plain_options(is_small: bool = False, is_one_core: bool = False) -> dict[str, Any]:
-    """The compiler options for a plain call, if this platform and this XLA have them."""
+    """The compiler options for a plain call, as far as this platform and this XLA have them."""
     if jax.default_backend() != "cpu":
         return {}
-    options = _CPU_OPTIONS | (_ONE_CORE_OPTIONS if is_one_core else {})
-    options |= _SMALL_OPTIONS if is_small else {}
+    own = (_ONE_CORE_OPTIONS if is_one_core else {}) | (_SMALL_OPTIONS if is_small else {})
+    return next(filter(_are_accepted, (_CPU_OPTIONS | own, own, _CPU_OPTIONS)), {})
+
+
+def _are_accepted(options: dict[str, Any]) -> bool:
     try:
         jax.jit(lambda: None).lower().compile(options)
     except jax.errors.JaxRuntimeError:
-        return plain_options() if is_small or is_one_core else {}
-    return options
+        return False
+    return True
 
 
 def solver_jit(
