@@ -25,7 +25,7 @@ from fgjax.base.limits import MAX_BYTES
 from fgjax.base.node import Node
 from fgjax.base.precision import at_full_precision
 from fgjax.base.records import as_record
-from fgjax.base.vectors import PyTree, mix, widened, working_dtype
+from fgjax.base.vectors import PyTree, mix, where, widened, working_dtype
 from fgjax.game.learner import Learner, Memory, require_affine, seated
 from fgjax.objectives.base import Function, traced_function
 from fgjax.penalties.base import Penalty
@@ -69,7 +69,7 @@ class State(Node):
             regret = learner.average_regret(memory, comparator)
         else:
             regret = self._excess + (memory.ledger.penalty - learner.seat.value(comparator))
-        return jnp.where(memory.game.rounds == 0, 0, regret)
+        return where(memory.game.rounds == 0, 0, regret)
 
     @property
     def regret(self) -> jax.Array:

@@ -18,7 +18,7 @@ from fgjax.base.limits import MAX_BYTES
 from fgjax.base.node import Node, enforce
 from fgjax.base.precision import at_full_precision
 from fgjax.base.records import as_record
-from fgjax.base.vectors import PyTree, widened, working_dtype
+from fgjax.base.vectors import PyTree, where, widened, working_dtype
 from fgjax.game.certificate import believable
 from fgjax.game.learner import Learner, Memory, require_affine, seated
 from fgjax.game.method import one_moves_first
@@ -174,7 +174,7 @@ class _SaddleGame(Node):
 
         def tangent(learner: Learner, point: PyTree, loss: PyTree) -> jax.Array:
             scale, amount = learner.seat.term.slack(point, loss)
-            return jnp.where(scale == 1, amount, jnp.inf)
+            return where(scale == 1, amount, jnp.inf)
 
         wide = widened(points)
         gap = jnp.add(*_each(tangent, self.learners, wide, self.losses(wide)))

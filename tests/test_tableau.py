@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from fgjax.base.vectors import take
 from fgjax.model import pivoting
-from fgjax.model.tableau import take
 
 SIZE = 24
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from fgjax.base.compiling import has_one_cpu
 from fgjax.base.programs import equations, isolated, opened
 from fgjax.base.unstable import JaxprEqn, custom_vmap, set_xla_metadata
-from fgjax.base.vectors import PyTree
+from fgjax.base.vectors import PyTree, take
 
 Function = Callable[..., list[jax.Array]]
 
@@ -93,9 +93,7 @@ def _member_by_member(program: Function) -> Function:
 
 def _share(batch: jax.Array, index: jax.Array) -> jax.Array:
     """One member's array, copied as one long row, since XLA copies short ones entry by entry."""
-    rows = batch.reshape(len(batch), -1)
-    row = jax.lax.dynamic_index_in_dim(rows, index, allow_negative_indices=False)
-    return row.reshape(batch.shape[1:])
+    return take(batch.reshape(len(batch), -1), index).reshape(batch.shape[1:])
 
 
 @functools.cache

@@ -1,9 +1,10 @@
-"""Which derivatives a traced function has, and how to keep XLA from fusing it."""
+"""Which derivatives a traced function has, and how to make it quicker to compile."""
 
 import dataclasses
 import functools
+import typing
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 from fgjax.base.unstable import Jaxpr, JaxprEqn, dce_jaxpr, eval_jaxpr, jaxprs_in_params
 
 Map = Callable[[jax.Array], jax.Array]
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -63,6 +65,20 @@ def forward_derivative_varies(function: Map, x: jax.Array) -> bool | None:
 def has_reverse_derivative(function: Map, x: jax.Array) -> bool:
     """Whether a map from vectors to vectors of the same length has a reverse-mode derivative."""
     return _reads_point(lambda x, v: jax.vjp(function, x)[1](v), x) is not None
+
+
+def inlined(function: Function) -> Function:
+    """A helper that a solve calls many times, traced once a shape and copied into each caller."""
+    return typing.cast(Function, jax.jit(function, inline=True))
+
+
+@inlined
+def once(flag: jax.Array) -> jax.Array:
+    """The same flag, compiled once and not again in the kernel of each of its many users.
+
+    XLA copies cheap operations into their users, but not an integer division. So this divides by 1.
+    """
+    return jax.lax.div(flag.astype(jnp.int32), jax.lax.optimization_barrier(jnp.int32(1))) > 0
 
 
 def isolated(function: Callable[[Any], Any], x: Any, always: jax.Array | None = None) -> Any:

@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from fgjax.base.programs import inlined
+
 PyTree = Any
 Scalar = Any  # a Python number or a zero-dimensional array, perhaps traced
 
@@ -16,6 +18,13 @@ _LANES = 32  # XLA splits any longer reduction into slow stages
 _SHORT = 512
 _LONG = 2**17  # entries, from which XLA's own sum is as fast, and stores no products
 _FUSED_PARTS = 8  # of a concatenation; with more, XLA's CPU backend compiles a kernel for each
+
+
+@inlined
+def where(condition: Scalar, if_true: Scalar, if_false: Scalar) -> jax.Array:
+    """`jnp.where` without its nested call, of which a solve would have to compile hundreds."""
+    with jax.disable_jit():
+        return jnp.where(condition, if_true, if_false)  # noqa: TID251
 
 
 def working_dtype(tree: PyTree) -> Any:
@@ -33,7 +42,7 @@ def _folded(vector: jax.Array, combine: Callable[..., jax.Array], neutral: float
     whole, rest = divmod(vector.size, _LANES)
     lanes = [vector[i * _LANES : (i + 1) * _LANES] for i in range(whole)]
     if rest:  # the last lane overlaps, which compiles to one kernel where a shorter one takes two
-        lanes.append(jnp.where(np.arange(_LANES) < _LANES - rest, neutral, vector[-_LANES:]))
+        lanes.append(where(np.arange(_LANES) < _LANES - rest, neutral, vector[-_LANES:]))
     return functools.reduce(combine, lanes)
 
 
@@ -63,44 +72,50 @@ def total(tree: PyTree) -> jax.Array:
     return functools.reduce(operator.add, sums) if sums else jnp.zeros((), dtype)
 
 
+@inlined
 def inner(a: PyTree, b: PyTree) -> jax.Array:
     """⟨a, b⟩ as a sum of products, which no device computes at reduced precision."""
     return total(jax.tree.map(operator.mul, widened(a), widened(b)))
 
 
+@inlined
 def largest(tree: PyTree) -> jax.Array:
     """The largest absolute entry; 0 if there is none."""
-    peaks = (peak(jnp.abs(x), 0) for x in jax.tree.leaves(tree))
-    return functools.reduce(jnp.maximum, peaks, jnp.zeros((), working_dtype(tree)))
+    dtype = working_dtype(tree)
+    peaks = [peak(jnp.abs(x), 0).astype(dtype) for x in jax.tree.leaves(tree)]
+    return functools.reduce(jnp.maximum, peaks) if peaks else jnp.zeros((), dtype)
 
 
+@inlined
 def ratio(numerator: Scalar, denominator: Scalar, otherwise: Scalar = 0.0) -> jax.Array:
     """A quotient that is `otherwise` at a zero denominator, with finite derivatives there."""
     zero = denominator == 0
-    return jnp.where(zero, otherwise, numerator / jnp.where(zero, 1, denominator))
+    return where(zero, otherwise, numerator / where(zero, 1, denominator))
 
 
 def root(square: Scalar) -> jax.Array:
     """A square root whose derivative at 0 is 0."""
     zero = square == 0
-    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, square)))
+    return where(zero, 0, jnp.sqrt(where(zero, 1, square)))
 
 
+@inlined
 def norm(tree: PyTree) -> jax.Array:
     """The Euclidean norm, safe from overflow and underflow, with derivative 0 at 0."""
     limits = jnp.finfo(working_dtype(tree))
     top = jax.lax.stop_gradient(largest(tree))
     # XLA may multiply the unit into a divisor, so a tiny one for zeros would make 0/0.
-    unit = jnp.where(top == 0, 1, jnp.clip(top, limits.tiny, 1 / limits.tiny))
+    unit = where(top == 0, 1, jnp.clip(top, limits.tiny, 1 / limits.tiny))
     scaled = jax.tree.map(lambda x: x / unit, widened(tree))
     return unit * root(inner(scaled, scaled))
 
 
+@inlined
 def mix(a: PyTree, b: PyTree, share: Scalar) -> PyTree:
     """(1 − share)·a + share·b, in the dtypes of `a`; exactly `a` at 0 and exactly `b` at 1."""
 
     def blend(old: jax.Array, new: jax.Array) -> jax.Array:
-        old = jnp.where(share == 1, new, old)
+        old = where(share == 1, new, old)
         return old + share * (new - old)
 
     return jax.tree.map(lambda old, new: blend(old, new).astype(old.dtype), a, b)
@@ -116,13 +131,19 @@ def cast(tree: PyTree, dtype: Any) -> PyTree:
 
 def select(condition: Scalar, if_true: PyTree, if_false: PyTree) -> PyTree:
     """One of two pytrees, without work for the leaves that they share."""
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+    return jax.tree.map(lambda a, b: a if a is b else where(condition, a, b), if_true, if_false)
 
 
+@inlined
 def all_finite(tree: PyTree) -> jax.Array:
     """Whether no entry is NaN or infinite."""
     flags = (jnp.all(jnp.isfinite(x)) for x in jax.tree.leaves(tree))
     return functools.reduce(operator.and_, flags, jnp.asarray(True))
+
+
+def take(array: jax.Array, index: jax.Array, axis: int = 0) -> jax.Array:
+    """`array[index]`, for an index that is not negative."""
+    return jax.lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
 
 
 def row_major(matrix: jax.Array) -> jax.Array:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from fgjax.base.precision import at_full_precision
 from fgjax.base.unstable import Primitive, SymbolicZero, ad, batching, mlir
-from fgjax.base.vectors import PyTree, Scalar, all_finite, inner, ravel, total
+from fgjax.base.vectors import PyTree, Scalar, all_finite, inner, ravel, total, where
 from fgjax.derivatives.on_support import Shortcut
 from fgjax.derivatives.system import Linearised, gentle_penalties
 from fgjax.derivatives.verification import has_right_derivative
@@ -85,8 +85,8 @@ def _solved(
 
     def guarded(solve: Map, _: Map, given: jax.Array) -> jax.Array:
         answer = extended(solve, given)
-        failure = jnp.where(jnp.all(given == 0), 0, jnp.nan)
-        return jnp.where(ok & all_finite(answer), answer, failure)
+        failure = where(jnp.all(given == 0), 0, jnp.nan)
+        return where(ok & all_finite(answer), answer, failure)
 
     product = functools.partial(extended, operators[0])
     solves = (functools.partial(guarded, solve) for solve in operators[1:])
@@ -139,7 +139,7 @@ def _into_kinks(
     images, half = jax.lax.stop_gradient((images, shift / 2))
     landing, slopes = splitting.land(images + half, 0 * half, steps, 0 * half)
     is_separable = splitting.where(lambda block: block.term.is_separable)
-    return jnp.where(is_separable & (slopes == 0) & (landing.point == images), half, 0)
+    return where(is_separable & (slopes == 0) & (landing.point == images), half, 0)
 
 
 def _is_sound(
@@ -197,7 +197,7 @@ def _optimum_jvp(layout: Layout, primals: Any, tangents: Any) -> tuple[Optimum, 
     first, second = _along(conditions, problem, tangent)
     ok = backward.converged & _is_sound(layout, fixed, fixed_x, tangent, v, 1 / rho)
     factorises = layout.may_factorise and (True if splitting.coupled else None)
-    limit = jnp.where(ok, backward.max_steps, 0)
+    limit = where(ok, backward.max_steps, 0)
     system: Any = Linearised(hessian, face, rho, metric, factorises, backward.tol, limit)
     if backward.factors is not None and splitting.blocks[0].term.is_separable:
         system = Shortcut(system, backward.factors, ok)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from fgjax.base.members import worst_member
-from fgjax.base.vectors import inner, ratio, select, total
+from fgjax.base.vectors import inner, ratio, select, total, where
 from fgjax.derivatives.system import Linearised, Pair
 from fgjax.model.dual import ActiveRows
 from fgjax.model.pivoting import Support
@@ -66,12 +66,12 @@ def _on_entries(
         step = support.solve(residual - support.mean(residual) if has_sum else residual)
         return x + step, inner(support.diagonal * step, step)
 
-    x, change = corrected(corrected(jnp.where(is_free, 0, own))[0])
+    x, change = corrected(corrected(where(is_free, 0, own))[0])
     curved = system.hessian.product(x)
     level = support.mean(target - curved - ridge * x) if has_sum else 0
     multipliers = first - curved - level
     on_face = stiffness * (x - own) if transposed else ridge * x - stiffness * own
-    multipliers = jnp.where(is_free, on_face, multipliers)
+    multipliers = where(is_free, on_face, multipliers)
 
     is_solved = change <= system.tol * inner(support.diagonal * x, x)
     is_solved &= jnp.all(support.is_free == is_free) & jnp.all(system.face.slopes[size:] == 0)
@@ -85,7 +85,7 @@ def _on_rows(
     """For blocks that are boxes. The rows inside their bounds have their own equations."""
     splitting, is_active = system.face.splitting, system.face.slopes == 0
     if not transposed:
-        first += splitting.adjoint(jnp.where(is_active, 0, system.gentle * second))
+        first += splitting.adjoint(where(is_active, 0, system.gentle * second))
     x, multipliers = active.solve(first, second)
     left = first - system.hessian.product(x) - splitting.adjoint(multipliers)
     step, change = active.solve(left, second - splitting.linear(x))
@@ -99,5 +99,5 @@ def _on_rows(
     error, size = square(step, change), square(x, multipliers)
     is_solved = (error <= system.tol * size) & jnp.isfinite(size) & active.whitened.is_sound
     inside = system.gentle * (transposed * splitting.linear(x) - second)
-    answer = x, jnp.where(is_active, multipliers, inside)
+    answer = x, where(is_active, multipliers, inside)
     return answer, is_solved & jnp.all(active.support.is_free == is_active)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from fgjax.base.members import is_live, worst_member
-from fgjax.base.vectors import Scalar, norm, select
+from fgjax.base.vectors import Scalar, norm, select, where
 from fgjax.model.face import System
 from fgjax.numerics.conjugate_gradients import Iterate, conjugate_gradients
 from fgjax.numerics.operators import Map
@@ -99,7 +99,7 @@ class Refinement(NamedTuple):
             is_solved=is_solved,
             flat=accuracy.flat,
             noise=noise,
-            limit=jnp.where(last.done, 0, accuracy.steps),
+            limit=where(last.done, 0, accuracy.steps),
         )
         x, change = last.x + solve.solution, self._length(solve.solution)
         multipliers = last.multipliers + rho * (self._image(solve.solution) - last.excess)

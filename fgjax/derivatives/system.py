@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 
 from fgjax.base.members import is_live, worst_member
-from fgjax.base.vectors import Scalar, inner, largest, norm, ratio, select
+from fgjax.base.vectors import Scalar, inner, largest, norm, ratio, select, where
 from fgjax.derivatives.refinement import Accuracy, Refined, Refinement
 from fgjax.model.face import Face, System, dense_if, preconditioner
 from fgjax.model.hessian import EVEN, Hessian
@@ -92,8 +92,8 @@ class Linearised(NamedTuple):
             metric *= 1 + large * (1 - slopes[: len(metric)])  # a row is met by the free entries
         soft = jnp.minimum(penalties_for(splitting, metric).soft, plain.stiff)
         is_separable = splitting.where(lambda block: block.term.is_separable)
-        rho = jnp.where(is_separable, jnp.maximum(large * soft, self.gentle), self.gentle)
-        factors = jnp.where(is_separable, 1 / (1 - slopes + slopes * (rho / self.gentle)), 1)
+        rho = where(is_separable, jnp.maximum(large * soft, self.gentle), self.gentle)
+        factors = where(is_separable, 1 / (1 - slopes + slopes * (rho / self.gentle)), 1)
         face = self.face.with_slopes(1 - (1 - slopes) * factors)
         return System(self.hessian.product, face, rho, jnp.zeros_like(metric)), factors
 
@@ -121,13 +121,13 @@ class Linearised(NamedTuple):
         eps, zeros = jnp.finfo(diagonal.dtype).eps, jnp.zeros_like(diagonal)
         finds_range, is_singular = at.stage == _FIND_RANGE, at.stage >= _FIND_RANGE
         factorises: Any = self.factorises
-        limit = jnp.where(at.stage < _DONE, at.steps_left, 0)
+        limit = where(at.stage < _DONE, at.steps_left, 0)
         if factorises is None:
             factorises = worst_member(at.stage == _FACTORISED)
             plain = jnp.minimum(limit, 2 * len(zeros) + _PLAIN_STEPS)
-            limit = jnp.where(at.stage == _DIRECT, plain, limit)
+            limit = where(at.stage == _DIRECT, plain, limit)
         # A larger shift keeps the factor's rounding out of the null space.
-        shift = jnp.where(is_singular, eps**0.25, NOISY_CURVATURE * eps * len(zeros) ** 0.5)
+        shift = where(is_singular, eps**0.25, NOISY_CURVATURE * eps * len(zeros) ** 0.5)
         matrix = dense_if(factorises, self.hessian.matrix, zeros)
         precondition = preconditioner(system, matrix, diagonal, shift, factorises)[0]
 
@@ -137,9 +137,9 @@ class Linearised(NamedTuple):
         )
         targets = select(finds_range, (image, 0 * at.second), (at.first, at.second))
         accuracy = Accuracy(
-            tol=jnp.where(finds_range, 0, self.tol),
-            blur=jnp.where(finds_range, NOISY_CURVATURE * eps, at.blur),
-            flat=jnp.where(is_singular, NOISY_CURVATURE * eps, NULL_CURVATURE * eps**2),
+            tol=where(finds_range, 0, self.tol),
+            blur=where(finds_range, NOISY_CURVATURE * eps, at.blur),
+            flat=where(is_singular, NOISY_CURVATURE * eps, NULL_CURVATURE * eps**2),
             steps=limit,
             refines=~finds_range,
         )
@@ -165,20 +165,20 @@ class Linearised(NamedTuple):
         trims = is_solved & ~is_met & ~last.is_trimmed & ~finds_range
 
         may_factorise = self.factorises is None and stage == _DIRECT
-        after_failure = jnp.where(may_factorise, _FACTORISED, _DONE)
-        after_failure = jnp.where(is_null & (stage < _FIND_RANGE), _FIND_RANGE, after_failure)
+        after_failure = where(may_factorise, _FACTORISED, _DONE)
+        after_failure = where(is_null & (stage < _FIND_RANGE), _FIND_RANGE, after_failure)
         # The blur was only an estimate. If a solve has met the null space, it was too low.
         is_blurred = (stage == _IN_RANGE) & is_null & (2 * last.blur < _DOUBT)
-        after_failure = jnp.where(is_blurred, _IN_RANGE, after_failure)
-        after_success = jnp.where(finds_range, _IN_RANGE, jnp.where(trims, stage, _DONE))
+        after_failure = where(is_blurred, _IN_RANGE, after_failure)
+        after_success = where(finds_range, _IN_RANGE, where(trims, stage, _DONE))
         steps_left = last.steps_left - found.steps
-        stage = jnp.where(is_solved, after_success, jnp.where(steps_left > 0, after_failure, _DONE))
+        stage = where(is_solved, after_success, where(steps_left > 0, after_failure, _DONE))
         return _Attempt(
             stage.astype(jnp.int32),
-            jnp.where(finds_range, diagonal * found.x, last.first),
-            jnp.where(trims, last.second - found.excess, last.second),
+            where(finds_range, diagonal * found.x, last.first),
+            where(trims, last.second - found.excess, last.second),
             last.is_trimmed | trims,
-            jnp.where(finds_range, blur, last.blur * (1 + is_blurred)),
+            where(finds_range, blur, last.blur * (1 + is_blurred)),
             steps_left,
             select(is_solved & ~finds_range, (found.x, found.multipliers), last.answer),
         )

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from fgjax.base.vectors import Scalar, largest, norm
+from fgjax.base.vectors import Scalar, largest, norm, where
 from fgjax.model.splitting import Splitting
 from fgjax.numerics.operators import signs
 
@@ -38,9 +38,7 @@ def has_right_derivative(
     def nudge(x: jax.Array, seed: int) -> jax.Array:
         size = largest(x)
         pattern = 1 + signs(1, x, seed)[0].reshape(x.shape) / 2  # mostly one way, to move sums too
-        return (length * jnp.where((size > 0) & (size < jnp.inf), size, 1) * pattern).astype(
-            x.dtype
-        )
+        return (length * where((size > 0) & (size < jnp.inf), size, 1) * pattern).astype(x.dtype)
 
     def prox(t: Scalar, s: Scalar) -> jax.Array:
         moved = [p + (s * nudge(p, i + 1)).astype(p.dtype) for i, p in enumerate(parameters)]

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from fgjax.base.members import worst_member
-from fgjax.base.vectors import PyTree, Scalar, inner, mix, norm, ratio
+from fgjax.base.vectors import PyTree, Scalar, inner, mix, norm, ratio, where
 from fgjax.game.method import Method
 from fgjax.game.oracles import Reply
 from fgjax.game.round import Played
@@ -54,7 +54,7 @@ def _above_bound(problem: Problem, value: jax.Array) -> Scalar:
 def _portion(share: jax.Array, amount: Scalar) -> jax.Array:
     """share·amount, which is 0 at share 0 even for an infinite amount."""
     finite = jnp.isfinite(amount)
-    return jnp.where(finite | (share == 0), share * jnp.where(finite, amount, 0), jnp.inf)
+    return where(finite | (share == 0), share * where(finite, amount, 0), jnp.inf)
 
 
 def gap_at(
@@ -95,7 +95,7 @@ def gap_at(
                 lambda: objective.hessian_gap(x, subgradient) + jnp.zeros_like(gap),
                 lambda: gap,
             )
-            gap = jnp.where(is_loose | (not suffices), jnp.fmin(gap, curved), gap)
+            gap = where(is_loose | (not suffices), jnp.fmin(gap, curved), gap)
     elif convexity is not None and term.has_prox:
         gap = jnp.fmin(gap, _model_gap(problem, x, gradient))
     rounding = _VALUE_EPSILONS * jnp.finfo(value.dtype).eps * (abs(value) + abs(inner(gradient, x)))
@@ -117,7 +117,7 @@ def _straddled_gap(
     scale, amount = problem.term.slack_across(x, mix(gradient, beyond, share))
     below = share * abs(inner(optax.tree.sub(beyond, gradient), way))  # the mix under f, at most
     straddles = jnp.isfinite(value) & ((slope == 0) | (jnp.sign(slope) == -jnp.sign(opposite)))
-    return jnp.where(straddles, scale * below + amount + _portion(1 - scale, above), jnp.inf)
+    return where(straddles, scale * below + amount + _portion(1 - scale, above), jnp.inf)
 
 
 def _model_gap(problem: Problem, x: PyTree, gradient: PyTree) -> jax.Array:
@@ -131,7 +131,7 @@ def _model_gap(problem: Problem, x: PyTree, gradient: PyTree) -> jax.Array:
 
 def believable(gap: jax.Array, consistent: Scalar) -> jax.Array:
     """The gap, at least 0; inf if it is NaN or the assumptions behind it have been refuted."""
-    return jnp.where(consistent & ~jnp.isnan(gap), jnp.maximum(gap, 0), jnp.inf)
+    return where(consistent & ~jnp.isnan(gap), jnp.maximum(gap, 0), jnp.inf)
 
 
 def mean_rounding(rounds: jax.Array, size: jax.Array) -> jax.Array:
@@ -184,7 +184,7 @@ class Ledger(NamedTuple):
         mean_gap = scale * (offset + rounding) + shrinkage + amount
         # A tangent above f refutes convexity, once it is too far above for rounding to explain.
         convex = ~(offset < -(jnp.finfo(value.dtype).eps ** 0.5) * size - rounding)
-        return believable(jnp.fmin(gap, jnp.where(mean_gap < 0, jnp.inf, mean_gap)), convex)
+        return believable(jnp.fmin(gap, where(mean_gap < 0, jnp.inf, mean_gap)), convex)
 
     def regret_x(self, seat: PointSeat, average: PyTree, comparator: PyTree) -> jax.Array:
         """The x-player's average regret against `comparator`, or the best fixed move if None."""
@@ -193,7 +193,7 @@ class Ledger(NamedTuple):
         if comparator is not None:
             return regret
         scale, amount = self._slack(seat, average)
-        return jnp.where(scale == 1, regret + amount, jnp.inf)
+        return where(scale == 1, regret + amount, jnp.inf)
 
     def regret_y(self, seat: PointSeat, average: PyTree, value: jax.Array) -> jax.Array:
         """The y-player's average regret against its best fixed move, the gradient at `average`."""

@@ -13,7 +13,7 @@ import optax
 
 from fgjax.base.affine import is_affine
 from fgjax.base.node import Node, enforce, is_valid
-from fgjax.base.vectors import PyTree, cast, inner, working_dtype
+from fgjax.base.vectors import PyTree, cast, inner, where, working_dtype
 from fgjax.game.certificate import Ledger, mean_rounding
 from fgjax.game.method import Method, check_kind
 from fgjax.game.round import Game, GameState, Move, Question
@@ -116,7 +116,7 @@ class Learner(Node):
 
     def _unless_invalid(self, point: PyTree) -> PyTree:
         valid = is_valid((self.player, self.game.method.weights, self.game.term))
-        return jax.tree.map(lambda z: jnp.where(valid, z, jnp.nan), point)
+        return jax.tree.map(lambda z: where(valid, z, jnp.nan), point)
 
 
 def _game_state(memory: Memory) -> GameState:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from fgjax.base.node import Node, static
-from fgjax.base.vectors import PyTree, Scalar, cast, norm, ratio, select, working_dtype
+from fgjax.base.vectors import PyTree, Scalar, cast, norm, ratio, select, where, working_dtype
 from fgjax.game.certificate import Ledger
 from fgjax.game.method import Method
 from fgjax.game.oracles import FullOracle, oracle_for, tangent
@@ -83,9 +83,9 @@ class Match(Node):
         radius = 0.0 if constraint is None else constraint.length_scale
         steepness = mirror_of(self.game.method.x_player).dual_norm(gradient)
         size = jnp.maximum(norm(x), jnp.asarray(radius, working_dtype(x)))
-        size = jnp.where(size > 0, size, 1)
+        size = where(size > 0, size, 1)
         guess = ratio(steepness + abs(self.problem.term.value(x)) / size, size)
-        return jnp.where(guess > 0, within_range(guess), 1)
+        return where(guess > 0, within_range(guess), 1)
 
     def init(
         self, start: PyTree, value: jax.Array, gradient: PyTree, curvature: Scalar

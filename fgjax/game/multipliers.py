@@ -4,13 +4,14 @@ Such a term adds ⟨Mx + b, λ⟩ − h*(λ) to the payoff. Moreau's identity tu
 a prox of h, so any set or penalty can be played against, and h* is never formed.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from fgjax.base.node import Node, static
-from fgjax.base.vectors import Scalar, ratio
+from fgjax.base.vectors import Scalar, ratio, where
 from fgjax.penalties.joint import Term
 
 _ROUNDINGS = 16  # of the prox and of the difference, with room to spare
@@ -62,7 +63,7 @@ class MultiplierSeat(Node):
         if not self.term.is_separable:
             z = self.prox(v, inverse_step)
             multiplier = centre + ((image - z) + change) / inverse_step
-            return Landing(jnp.where(z == v, 0, multiplier), z), jnp.zeros_like(v)
+            return Landing(where(z == v, 0, multiplier), z), jnp.zeros_like(v)
         z, slopes = self._with_slopes(v, inverse_step)
         multiplier = centre + ((image - z) + change) / inverse_step
         # A pull too weak to show in v may point away from the bound. A longer step shows that.
@@ -71,13 +72,24 @@ class MultiplierSeat(Node):
         pulled, longer = jax.lax.stop_gradient((z + longer * multiplier, longer))
         beyond, slopes_beyond = self._with_slopes(pulled, longer)
         is_released = (slopes == 0) & (slopes_beyond > 0)
-        slopes = jnp.where(is_released, 1, slopes)
+        slopes = where(is_released, 1, slopes)
         # Away from kinks the multiplier is h's gradient, which a difference would only blur.
-        gradient = self.weight * jax.grad(self.term.value)(jnp.where(is_released, beyond, z))
+        gradient = self.weight * jax.grad(self.term.value)(where(is_released, beyond, z))
         # At the very edge of a kink the slope is 1, yet the gradient may be that of the other side.
         blur = _ROUNDINGS * eps * (abs(centre) + (abs(image) + abs(change) + abs(z)) / inverse_step)
         is_smooth = (slopes > 1 / 2) & (abs(gradient - multiplier) <= blur)
-        return Landing(jnp.where(is_smooth, gradient, multiplier), z), slopes
+        return Landing(where(is_smooth, gradient, multiplier), z), slopes
+
+    def land_moving(
+        self, image: jax.Array, centre: jax.Array, steps: Scalar, change: jax.Array, way: jax.Array
+    ) -> tuple[Landing, jax.Array]:
+        """The step, and the rate at which its multiplier changes as the image moves along `way`."""
+        land = functools.partial(self.land, image, centre, steps)
+        if self.term.is_separable:
+            landing, slopes = land(change)
+            return landing, jnp.clip(1 - slopes, 0, 1) * way / steps
+        (landing, _), (rates, _) = jax.jvp(land, (change,), (way,))
+        return landing, rates.multiplier
 
     def _with_slopes(self, v: jax.Array, steps: Scalar) -> tuple[jax.Array, jax.Array]:
         return jax.jvp(lambda v: self.prox(v, steps), (v,), (jnp.ones_like(v),))

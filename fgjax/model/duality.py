@@ -6,7 +6,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from fgjax.base.vectors import PyTree, inner, largest, norm, ratio, ravel, total
+from fgjax.base.vectors import PyTree, inner, largest, norm, ratio, ravel, total, where
 from fgjax.game.multipliers import Landing
 from fgjax.model.splitting import Block, Splitting
 from fgjax.numerics.factors import cholesky, solve_factorised
@@ -25,7 +25,7 @@ def balanced(
 
     Of `known`, only the coupled blocks' entries are read.
     """
-    coupled = jnp.where(splitting.where(lambda block: block.is_coupled), known, 0)
+    coupled = where(splitting.where(lambda block: block.is_coupled), known, 0)
     rest, own = -(gradient + splitting.adjoint(coupled)), []
     if splitting.is_split:
         # The rows' multipliers are fitted on the entries that no bound holds.
@@ -34,7 +34,7 @@ def balanced(
         if splitting.has_own:
             term, far = splitting.blocks[0].term, largest(x)
             weights = jnp.minimum(x - term.nearest(x - far), term.nearest(x + far) - x)
-        own = [ratio(rows.apply(weights * jnp.where(weights > 0, pull, 0)), rows.squares(weights))]
+        own = [ratio(rows.apply(weights * where(weights > 0, pull, 0)), rows.squares(weights))]
         rest -= rows.adjoint(own[0])
     return splitting.joined([rest] * splitting.has_own + own + [coupled[splitting.own_size :]])
 
@@ -53,9 +53,9 @@ def coupled_gap(
     is_coupled = splitting.where(lambda block: block.is_coupled)
     # Landing once more, with a step that both can feel, makes λ an exact subgradient at z.
     steps = ratio(largest(landing.point), largest(landing.multiplier))
-    steps = jnp.full_like(landing.point, jnp.where(steps > 0, steps, 1))
+    steps = jnp.full_like(landing.point, where(steps > 0, steps, 1))
     exact = splitting.land(landing.point, landing.multiplier, steps, 0 * steps)[0]
-    multipliers, image = jnp.where(is_coupled, exact.multiplier, 0), splitting.image(vector)
+    multipliers, image = where(is_coupled, exact.multiplier, 0), splitting.image(vector)
 
     def excess(block: Block, y: jax.Array, z: jax.Array, multiplier: jax.Array) -> jax.Array:
         """How far h lies above its tangent at z, and above its least value."""
@@ -68,9 +68,9 @@ def coupled_gap(
         # A prox whose step is lost in rounding gives no subgradient. h's own bound shows that.
         scale, amount = block.term.slack(inside, -multiplier)
         amount -= inner(multiplier, y - inside)
-        above = jnp.where(scale == 1, jnp.fmax(above, amount), above)
+        above = where(scale == 1, jnp.fmax(above, amount), above)
         scale, least = block.term.slack(inside, jnp.zeros_like(y))
-        return jnp.stack([above, jnp.where(scale == 1, least, jnp.inf)])
+        return jnp.stack([above, where(scale == 1, least, jnp.inf)])
 
     offset, above = sum(splitting.each(excess, image, exact.point, multipliers), jnp.zeros(2))
     sizes = abs(value) + inner(abs(slope), abs(vector))
@@ -78,10 +78,10 @@ def coupled_gap(
     # Where the slope is outside the own term's dual domain, it is mixed with 0.
     bounds = [b for b in (problem.lower_bound, objective.lower_bound) if b is not None]
     least = jnp.max(jnp.array([-jnp.inf, *bounds], value.dtype))
-    above += jnp.where(largest(slope) == 0, 0, value - least)
+    above += where(largest(slope) == 0, 0, value - least)
     slope += splitting.adjoint(multipliers)
     scale, amount = splitting.own_term.slack(vector, slope)
-    gap = scale * offset + amount + jnp.where(scale == 1, 0, (1 - scale) * above)
+    gap = scale * offset + amount + where(scale == 1, 0, (1 - scale) * above)
 
     # Curvature bounds the Lagrangian too, from any subgradient of it.
     if splitting.has_own or splitting.is_split:
@@ -121,8 +121,8 @@ def is_farkas(
     # Projecting from far along the growth gives exact normals, whatever the growth was.
     outside = landing.point + reach * growth
     point = splitting.nearest(outside)
-    normals = jnp.where(point == landing.point, growth, ratio(outside - point, reach))
-    normals = jnp.where(point == outside, 0, normals)
+    normals = where(point == landing.point, growth, ratio(outside - point, reach))
+    normals = where(point == outside, 0, normals)
     rounding = _ROUNDINGS * eps * splitting.adjoint_magnitude(normals) + blur
     imbalance = inner(jnp.maximum(abs(splitting.adjoint(normals)) - rounding, 0), lengths)
     margin = _MARGIN * eps * inner(abs(normals), sizes) + _MARGIN * inner(rounding, lengths)
@@ -130,7 +130,7 @@ def is_farkas(
     if splitting.own_set is None or splitting.own_set.is_unbounded():
         return is_proved
     # Within a bounded set the normals need not balance, since x can only mend so much.
-    normals = jnp.where(splitting.where(lambda block: block.is_coupled), normals, 0)
+    normals = where(splitting.where(lambda block: block.is_coupled), normals, 0)
     x, pull = splitting.own_term.nearest(x), splitting.adjoint(normals)
     scale, mended = splitting.own_set.slack(splitting.unravel(x), splitting.unravel(pull))
     margin = _MARGIN * eps * (inner(abs(normals), sizes) + mended)
@@ -145,7 +145,7 @@ def holds_a_proof(
     """Whether a direction is a proof, once the entries of small `sizes` are dropped as noise."""
 
     def without_small(least: jax.Array) -> jax.Array:
-        return proves(jnp.where(sizes >= least * largest(sizes), direction, 0))
+        return proves(where(sizes >= least * largest(sizes), direction, 0))
 
     shares = jnp.finfo(sizes.dtype).eps ** jnp.array(_SMALL_ENTRIES, sizes.dtype)
     return jax.lax.map(without_small, shares).any()
@@ -153,7 +153,7 @@ def holds_a_proof(
 
 def without_pull(splitting: Splitting, growth: jax.Array, weights: jax.Array) -> jax.Array:
     """The nearest δ to `growth` with Mᵀδ = 0 and no more nonzero rows. Operators must be dense."""
-    weights, eps = jnp.where(growth == 0, 0, weights), jnp.finfo(growth.dtype).eps
+    weights, eps = where(growth == 0, 0, weights), jnp.finfo(growth.dtype).eps
 
     def gram(block: Block, part: jax.Array) -> jax.Array:
         M = block.operator.matrix
@@ -182,4 +182,4 @@ def recession_slope(
     inside = splitting.nearest(image)
     sizes = splitting.magnitude(reach * largest(ray / lengths) * lengths)
     stays = jnp.all(abs(image - inside) <= eps**0.75 * splitting.pooled(sizes, largest))
-    return jnp.where(stays, ratio(total(splitting.value(inside)), reach, jnp.inf), jnp.inf)
+    return where(stays, ratio(total(splitting.value(inside)), reach, jnp.inf), jnp.inf)

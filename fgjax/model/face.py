@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from fgjax.base.vectors import Scalar, all_finite, inner
+from fgjax.base.vectors import Scalar, all_finite, inner, where
 from fgjax.model.splitting import Block, Splitting
 from fgjax.numerics.factors import cholesky, solve_factorised
 from fgjax.numerics.operators import Map, signs
@@ -123,7 +123,7 @@ def preconditioner(
         scaled = scale[:, None] * system.matrix(hessian) * scale[None, :]
         factor = cholesky(scaled + shift * eye)
         failed = ~all_finite(jnp.diagonal(factor))
-        return jnp.where(failed, eye, factor), failed
+        return where(failed, eye, factor), failed
 
     factor, failed = _either(factorises, factorised, lambda: (eye, jnp.asarray(False)))
 

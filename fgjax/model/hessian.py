@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from fgjax.base.affine import has_jumps
 from fgjax.base.members import worst_member
 from fgjax.base.programs import forward_derivative_varies, has_reverse_derivative, isolated
-from fgjax.base.vectors import PyTree, Scalar, largest, ratio, ravel, row_major
+from fgjax.base.vectors import PyTree, Scalar, largest, ratio, ravel, row_major, where
 from fgjax.numerics.operators import PROBES, Map, signs
 from fgjax.objectives.base import Objective
 
@@ -124,14 +124,14 @@ def _equilibrated(products: Map, like: jax.Array) -> jax.Array:
 
     def sweep(state: Any) -> Any:
         diagonal, count, goes_on = state
-        roots = jnp.sqrt(jnp.where(diagonal > 0, diagonal, largest(diagonal)))
+        roots = jnp.sqrt(where(diagonal > 0, diagonal, largest(diagonal)))
         images = products(signs(PROBES, like, count) / roots[None]) / roots[None]
         top = largest(images)
         rows = top * jnp.sqrt(jnp.mean(ratio(images, top) ** 2, axis=0))
         # A row's norm goes with the root of its curvature while a stiffer entry dominates it.
-        is_even = jnp.min(jnp.where(rows > 0, rows, jnp.inf)) * EVEN**0.5 >= largest(rows)
-        rows = jnp.where(is_even & (rows > 0), jnp.mean(rows), rows)
-        diagonal = jnp.where(goes_on, diagonal * rows, diagonal)
+        is_even = jnp.min(where(rows > 0, rows, jnp.inf)) * EVEN**0.5 >= largest(rows)
+        rows = where(is_even & (rows > 0), jnp.mean(rows), rows)
+        diagonal = where(goes_on, diagonal * rows, diagonal)
         return diagonal, count + 1, goes_on & ~is_even
 
     first = jnp.ones_like(like), jnp.int32(0), jnp.asarray(True)

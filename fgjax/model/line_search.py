@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 
 from fgjax.base.members import is_live, worst_member
-from fgjax.base.vectors import inner, select, total
+from fgjax.base.programs import once
+from fgjax.base.vectors import inner, select, total, where
 from fgjax.game.multipliers import Landing
 
 _LEVEL = 1e-2  # of the first slope: what is left then costs a ten-thousandth of the step's gain
@@ -36,34 +37,37 @@ class _Bracket(NamedTuple):
     found: jax.Array
 
 
-def best_length(line: Line, land: Callable[[jax.Array], Landing]) -> tuple[jax.Array, Landing]:
+def best_length(
+    line: Line, land: Callable[[jax.Array], tuple[Landing, jax.Array]]
+) -> tuple[jax.Array, Landing]:
     """The best length and its landing, by Newton's method on the slope within a bracket.
 
+    `land` gives the landing at a length, and the rate at which its multiplier changes there.
     Where rounding hides the minimum, a length just beyond it lets the next step see the kink.
     """
     zero, eps = jnp.zeros_like(line.slope), jnp.finfo(line.slope.dtype).eps
 
     def narrow(last: _Bracket) -> _Bracket:
         t = last.trial
-        landing, change = jax.jvp(land, (t,), (zero + 1,))
+        landing, rates = land(t)
         pushed = total((landing.multiplier - line.start.multiplier) * line.image)
         slope = line.slope + t * line.curvature + pushed
         is_level = abs(slope) <= _LEVEL * abs(line.slope) + line.noise
         is_short, is_downhill = slope < 0, slope * (t - last.low) <= last.fall
-        is_kept = is_level | (is_downhill & (~is_short | (last.length <= t)))
+        is_kept = once(is_level | (is_downhill & (~is_short | (last.length <= t))))
         length, landing = select(is_kept, (t, landing), (last.length, last.landing))
-        low, high = jnp.where(is_short, t, last.low), jnp.where(is_short, last.high, t)
-        fall = last.fall - jnp.where(is_short, slope * (t - last.low), 0)
-        guess = t - slope / (line.curvature + inner(change.multiplier, line.image))
-        middle = jnp.where(low > 0, jnp.sqrt(low) * jnp.sqrt(high), high * eps**0.25)
-        guess = jnp.where((guess > low) & (guess < high), guess, middle)
+        low, high = where(is_short, t, last.low), where(is_short, last.high, t)
+        fall = last.fall - where(is_short, slope * (t - last.low), 0)
+        guess = t - slope / (line.curvature + inner(rates, line.image))
+        middle = where(low > 0, jnp.sqrt(low) * jnp.sqrt(high), high * eps**0.25)
+        guess = where((guess > low) & (guess < high), guess, middle)
         found = is_level | (high - low <= 4 * eps * high)
         now = _Bracket(length, landing, guess, low, high, fall, last.steps, found)
         return select(is_live(~last.found), now, last)._replace(steps=last.steps + 1)
 
     is_flat = ~(line.slope < 0)
     # With no direction, any length is whole.
-    length = jnp.where(line.slope == 0, line.longest, zero)
+    length = where(line.slope == 0, line.longest, zero)
     first = _Bracket(
         length, line.start, line.longest, zero, line.longest, zero, jnp.int32(0), is_flat
     )

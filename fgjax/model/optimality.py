@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from fgjax.base.vectors import Scalar, inner, largest, norm, ratio
+from fgjax.base.vectors import Scalar, inner, largest, norm, ratio, where
 from fgjax.game.multipliers import Landing
 from fgjax.model.duality import balanced
 from fgjax.model.scaling import row_sizes
@@ -50,7 +50,7 @@ def landed(
 
 def _relative(error: Scalar, size: Scalar, floor: Scalar, tol: Scalar) -> jax.Array:
     """At most `tol` where the error is at most tol·size + floor."""
-    return jnp.where(error == 0, 0, ratio(error, size + floor / tol, jnp.inf))
+    return where(error == 0, 0, ratio(error, size + floor / tol, jnp.inf))
 
 
 def _forces(
@@ -69,8 +69,8 @@ def _forces(
         own, pulls = abs(multipliers[: len(x)]), slopes + by_rows
         is_held = (landing.point[: len(x)] == x) & (own > tol**0.5 * pulls)
         is_rounding = abs(residual) <= _ROUNDINGS * jnp.finfo(x.dtype).eps * pulls
-        residual = jnp.where(is_held & is_rounding, 0, residual)
-        slopes, free = (jnp.where(is_held, 0, each) for each in (slopes, free))
+        residual = where(is_held & is_rounding, 0, residual)
+        slopes, free = (where(is_held, 0, each) for each in (slopes, free))
     # Dependent rows can have huge multipliers that cancel, and those would excuse any residual.
     is_penalty = splitting.where(lambda block: block.term.penalty is not None)
     driving = abs(at.gradient) + splitting.adjoint_magnitude(is_penalty * multipliers)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 
 from fgjax.base.kernels import in_one_kernel
 from fgjax.base.members import worst_member
-from fgjax.base.vectors import Scalar, inner, largest, peak, ratio, total
+from fgjax.base.vectors import Scalar, inner, largest, peak, ratio, total, where
 from fgjax.model.tableau import Tableau, take, unswept, with_sum
 
 MOST_STEPS = 71  # in one tableau; with more, its rows take longer to store than to compute
@@ -42,8 +42,8 @@ class Kinks(NamedTuple):
 
     def slopes(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The derivatives from the left and from the right."""
-        left = jnp.where(x <= self.lower, -jnp.inf, jnp.where(x > 0, self.above, self.below))
-        return left, jnp.where(x >= self.upper, jnp.inf, jnp.where(x < 0, self.below, self.above))
+        left = where(x <= self.lower, -jnp.inf, where(x > 0, self.above, self.below))
+        return left, where(x >= self.upper, jnp.inf, where(x < 0, self.below, self.above))
 
     def is_loose(self, x: jax.Array) -> jax.Array:
         """Where x is at no kink, and so belongs in the support."""
@@ -52,9 +52,9 @@ class Kinks(NamedTuple):
     def piece(self, is_above: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         """The slope and the two ends of the piece above 0, or of the one below."""
         has_kink = self.below < self.above
-        lower = jnp.where(is_above & has_kink, jnp.maximum(self.lower, 0), self.lower)
-        upper = jnp.where(~is_above & has_kink, jnp.minimum(self.upper, 0), self.upper)
-        return jnp.where(is_above, self.above, self.below), lower, upper
+        lower = where(is_above & has_kink, jnp.maximum(self.lower, 0), self.lower)
+        upper = where(~is_above & has_kink, jnp.minimum(self.upper, 0), self.upper)
+        return where(is_above, self.above, self.below), lower, upper
 
     def violation(self, x: jax.Array, gradient: jax.Array) -> jax.Array:
         """How steeply each entry could descend; at most 0 where it is right to hold it."""
@@ -84,12 +84,12 @@ class Support(NamedTuple):
 
     def solve(self, target: jax.Array) -> jax.Array:
         """The move v with Hv = target on the support; or up to a constant, and with Σv = 0."""
-        move = self.tableau.inverse_times(jnp.where(self.is_free, target, 0))
-        return jnp.where(self.is_free, move, 0)
+        move = self.tableau.inverse_times(where(self.is_free, target, 0))
+        return where(self.is_free, move, 0)
 
     def mean(self, vector: jax.Array) -> jax.Array:
         """The mean over the support."""
-        return ratio(total(jnp.where(self.is_free, vector, 0)), total(self.is_free))
+        return ratio(total(where(self.is_free, vector, 0)), total(self.is_free))
 
 
 class Result(NamedTuple):
@@ -188,11 +188,11 @@ def _start(quadratic: Quadratic, x: jax.Array, gradient: jax.Array) -> _State:
     is_loose, role = kinks.is_loose(x), jnp.full(len(x), _UNSWEPT, x.dtype)
     roots = zeros if quadratic.roots is None else quadratic.roots
     if quadratic.has_sum:
-        j = _argmax(jnp.where(is_loose, 2, x > kinks.lower).astype(x.dtype))
+        j = _argmax(where(is_loose, 2, x > kinks.lower).astype(x.dtype))
         row, is_first = quadratic.row(j), jnp.arange(len(x)) == j
         tableau, roots = with_sum(tableau, j, row), _roots(quadratic, roots, row, j)
         gradient -= take(gradient, j) + kinks.at(j).above
-        role, is_loose = jnp.where(is_first, _ABOVE, role), is_loose & ~is_first
+        role, is_loose = where(is_first, _ABOVE, role), is_loose & ~is_first
     zero, no, size = jnp.int32(0), jnp.asarray(False), jnp.int32(quadratic.has_sum)
     counts = size, zero - 1, total(is_loose).astype(jnp.int32), zero
     pivots = None if quadratic.roots is None else roots**2 - tableau.inverse_diagonal()
@@ -212,17 +212,17 @@ def _most_promising(quadratic: Quadratic, state: _State) -> jax.Array:
     scores = quadratic.kinks.violation(state.x, state.gradient) - quadratic.noise
     if state.pivots is not None:
         least = quadratic.least_pivot * state.roots**2 + jnp.finfo(scores.dtype).tiny
-        scores *= abs(scores) / jnp.where(state.pivots > least, state.pivots, least)
-    scores = jnp.where(quadratic.kinks.is_loose(state.x), jnp.inf, scores)
-    return _argmax(jnp.where(state.role >= _ABOVE, 0, scores))
+        scores *= abs(scores) / where(state.pivots > least, state.pivots, least)
+    scores = where(quadratic.kinks.is_loose(state.x), jnp.inf, scores)
+    return _argmax(where(state.role >= _ABOVE, 0, scores))
 
 
 def _chosen(quadratic: Quadratic, state: _State, limit: jax.Array) -> _Pivot:
     """Choose to drop the blocked entry, or else to add one."""
-    j = jnp.where(state.blocked < 0, _most_promising(quadratic, state), state.blocked)
+    j = where(state.blocked < 0, _most_promising(quadratic, state), state.blocked)
     row, own = quadratic.row(j), quadratic.kinks.at(j)
     x, slope, role = (take(vector, j) for vector in (state.x, state.gradient, state.role))
-    unswept_part = jnp.where((state.role == _UNSWEPT) & (role == _UNSWEPT), row, 0)
+    unswept_part = where((state.role == _UNSWEPT) & (role == _UNSWEPT), row, 0)
     column = state.tableau.column(j, unswept_part)
     pivot, curvature = take(column, j), abs(take(row, j))
 
@@ -230,7 +230,7 @@ def _chosen(quadratic: Quadratic, state: _State, limit: jax.Array) -> _Pivot:
     noise += take(quadratic.noise, j) if jnp.ndim(quadratic.noise) else quadratic.noise
     is_loading, drops = state.waiting > 0, state.is_running & (state.blocked >= 0)
     wants = state.is_running & (role < _ABOVE) & (is_loading | (own.violation(x, slope) > noise))
-    spread = inner(state.roots, jnp.where(state.role >= _ABOVE, abs(column), 0))
+    spread = inner(state.roots, where(state.role >= _ABOVE, abs(column), 0))
     is_independent = pivot > quadratic.least_pivot * (curvature + jnp.sqrt(curvature) * spread) / 2
     if quadratic.rank is not None:
         is_independent &= state.size < quadratic.rank
@@ -238,12 +238,12 @@ def _chosen(quadratic: Quadratic, state: _State, limit: jax.Array) -> _Pivot:
     fails = (wants & ~is_independent & is_loading) | is_late
     wants, drops = wants & ~fails, drops & ~fails
 
-    is_above = jnp.where(drops, role == _ABOVE, (x > 0) | ((x == 0) & (slope + own.above < 0)))
+    is_above = where(drops, role == _ABOVE, (x > 0) | ((x == 0) & (slope + own.above < 0)))
     rate, lower, upper = own.piece(is_above)
     descent = -(slope + rate)
-    reach = jnp.where(descent > 0, upper - x, x - lower)
+    reach = where(descent > 0, upper - x, x - lower)
     reach = jnp.minimum(reach, abs(descent) / jnp.maximum(pivot, 0))
-    role = jnp.where(drops, _DROPPED, jnp.where(is_above, _ABOVE, _BELOW))
+    role = where(drops, _DROPPED, where(is_above, _ABOVE, _BELOW))
     flags = wants & is_independent, drops, wants & ~is_independent, fails, is_loading
     return _Pivot(j, row, column, role, descent, reach, *flags)
 
@@ -252,18 +252,18 @@ def _swept(quadratic: Quadratic, state: _State, chosen: _Pivot) -> _State:
     """Update the tableau, and with it the way to the support's minimum."""
     j, row, column, role, descent, reach, adds, drops, slides, fails, is_loading = chosen
     sweeps, pivot = adds | drops, take(column, j)
-    is_own = jnp.arange(len(column)) == jnp.where(sweeps, j, -1)
-    update = jnp.where(is_own, jnp.where(drops, 1, -1), column) / jnp.where(sweeps, pivot, 1)
+    is_own = jnp.arange(len(column)) == where(sweeps, j, -1)
+    update = where(is_own, where(drops, 1, -1), column) / where(sweeps, pivot, 1)
     # So much of the column settles a new entry's gradient, or stops a dropped entry's move.
-    amount = jnp.where(drops, 0, descent) - state.left * take(state.way, j)
-    amount = jnp.where(sweeps, amount, slides * jnp.sign(descent))
-    travel = jnp.where(adds, jnp.fmin(abs(amount) / pivot, reach), 0)
-    weight, pivots = jnp.where(sweeps, pivot, 0), state.pivots
+    amount = where(drops, 0, descent) - state.left * take(state.way, j)
+    amount = where(sweeps, amount, slides * jnp.sign(descent))
+    travel = where(adds, jnp.fmin(abs(amount) / pivot, reach), 0)
+    weight, pivots = where(sweeps, pivot, 0), state.pivots
     return state._replace(
         tableau=state.tableau.updated(sweeps, j, update, weight),
-        pivots=None if pivots is None else jnp.where(is_own, 0, pivots) - weight * update * update,
-        role=jnp.where(is_own, role, state.role),
-        way=jnp.where(is_own, drops * descent, state.left * state.way) + amount * update,
+        pivots=None if pivots is None else where(is_own, 0, pivots) - weight * update * update,
+        role=where(is_own, role, state.role),
+        way=where(is_own, drops * descent, state.left * state.way) + amount * update,
         roots=_roots(quadratic, state.roots, row, j),
         travel=state.travel + jnp.sqrt(abs(take(row, j))) * travel,
         size=state.size + adds - drops,
@@ -279,27 +279,27 @@ def _moved(quadratic: Quadratic, state: _State, pivot: _Pivot) -> _State:
     x, is_free, entries = state.x, state.role >= _ABOVE, jnp.arange(len(state.x))
     slopes, lower, upper = quadratic.kinks.piece(state.role != _BELOW)
     way = state.way
-    end = jnp.where(way < 0, upper, lower)
-    speeds = jnp.where(is_free & (way != 0), abs(way) / abs(end - x), 0)
+    end = where(way < 0, upper, lower)
+    speeds = where(is_free & (way != 0), abs(way) / abs(end - x), 0)
     first = _argmax(speeds)
     room = 1 / take(speeds, first)
     if quadratic.has_sum:  # the last entry stays, to settle the multiplier
-        room = jnp.where((state.size > 1) | pivot.slides, room, jnp.inf)
+        room = where((state.size > 1) | pivot.slides, room, jnp.inf)
     is_stuck = pivot.slides & ~(room < pivot.reach)
     moves = state.is_running & (state.waiting == 0) & ~is_stuck
-    length = jnp.where(moves, jnp.where(pivot.slides, room, jnp.minimum(room, 1)), 0)
-    blocked = jnp.where(moves & (room <= length), first, -1)
+    length = where(moves, where(pivot.slides, room, jnp.minimum(room, 1)), 0)
+    blocked = where(moves & (room <= length), first, -1)
 
     is_futile = pivot.adds & ~pivot.is_loading & (blocked == pivot.entry) & (length == 0)
 
-    share, sliding = jnp.where(pivot.slides, 0, length), jnp.where(pivot.slides, pivot.entry, -1)
-    slide = jnp.where(entries == sliding, jnp.sign(pivot.descent), 0)
-    x += length * jnp.where(is_free, -way, slide)
-    change = jnp.where(is_free, -share * (state.gradient + slopes), length * way)
+    share, sliding = where(pivot.slides, 0, length), where(pivot.slides, pivot.entry, -1)
+    slide = where(entries == sliding, jnp.sign(pivot.descent), 0)
+    x += length * where(is_free, -way, slide)
+    change = where(is_free, -share * (state.gradient + slopes), length * way)
     return state._replace(
-        x=jnp.where(entries == blocked, end, x),
+        x=where(entries == blocked, end, x),
         gradient=state.gradient + change,
-        left=jnp.where(pivot.slides, 0, 1 - length),
+        left=where(pivot.slides, 0, 1 - length),
         blocked=blocked,
         waiting=state.waiting + (pivot.slides & (length > 0)),
         is_running=state.is_running & ~is_futile & ~is_stuck & (state.tableau.room > 0),
@@ -310,17 +310,17 @@ def _moved(quadratic: Quadratic, state: _State, pivot: _Pivot) -> _State:
 def _result(quadratic: Quadratic, start: jax.Array, state: _State) -> Result:
     x, is_free = state.x, state.role >= _ABOVE
     slopes, lower, upper = quadratic.kinks.piece(state.role != _BELOW)
-    x = jnp.where(is_free, jnp.clip(x, lower, upper), x)
+    x = where(is_free, jnp.clip(x, lower, upper), x)
     if quadratic.has_sum:  # the entry with the most room gives back what rounding added
-        roomiest = _argmax(jnp.where(is_free, jnp.minimum(x - lower, upper - x), 0))
+        roomiest = _argmax(where(is_free, jnp.minimum(x - lower, upper - x), 0))
         mended = jnp.clip(x - total(x - start), lower, upper)
-        x = jnp.where(is_free & (jnp.arange(len(x)) == roomiest), mended, x)
-    diagonal = jnp.where(is_free, state.roots**2, 0)
+        x = where(is_free & (jnp.arange(len(x)) == roomiest), mended, x)
+    diagonal = where(is_free, state.roots**2, 0)
     return Result(
         x=x,
         support=Support(is_free, diagonal, state.tableau),
-        slopes=jnp.where(is_free, slopes, 0),
-        magnitude=state.roots * inner(state.roots, jnp.where(is_free, abs(x), 0)),
+        slopes=where(is_free, slopes, 0),
+        magnitude=state.roots * inner(state.roots, where(is_free, abs(x), 0)),
         inflation=largest(diagonal * state.tableau.inverse_diagonal()),
         rounds=state.rounds,
         is_finished=~state.has_failed & (state.tableau.room > 0),
@@ -334,6 +334,6 @@ def _argmax(scores: jax.Array) -> jax.Array:
     The place rides in the score's last bits, because a plain maximum is many times faster.
     """
     kind = jnp.dtype(f"int{8 * scores.dtype.itemsize}")
-    bits = jax.lax.bitcast_convert_type(jnp.where(scores > 0, scores, 0), kind)
+    bits = jax.lax.bitcast_convert_type(where(scores > 0, scores, 0), kind)
     mask = 2 ** (len(scores) - 1).bit_length() - 1
     return (peak((bits & ~mask) | jnp.arange(len(scores), dtype=kind), 0) & mask).astype(jnp.int32)

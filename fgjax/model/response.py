@@ -5,13 +5,15 @@ left by semismooth Newton steps, damped by σ. That is the proximal augmented La
 (Rockafellar, 1976; Hermans, Themelis and Patrinos, 2022). Only the model is evaluated, never f.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from fgjax.base.members import is_live, worst_member
-from fgjax.base.vectors import Scalar, inner, largest, ratio, select
+from fgjax.base.programs import once
+from fgjax.base.vectors import Scalar, inner, largest, ratio, select, where
 from fgjax.game.multipliers import Landing
 from fgjax.model.face import Face, System, preconditioner
 from fgjax.model.line_search import Line, best_length
@@ -156,33 +158,28 @@ def _newton_step(
     """One damped Newton step on the augmented Lagrangian, with an exact line search."""
     tuning, eps = last.tuning, jnp.finfo(model.x.dtype).eps
     rho, centre = tuning.stiffness * model.penalties.soft, tuning.multipliers
-
-    def land(image_move: jax.Array) -> tuple[Landing, jax.Array]:
-        return splitting.land(model.image, centre, 1 / rho, image_move)
-
-    before, slopes = land(last.image_move)
-    face = Face(splitting, model.image + (last.image_move + centre / rho), 1 / rho, slopes)
+    steps = 1 / rho
+    before, slopes = splitting.land(model.image, centre, steps, last.image_move)
+    face = Face(splitting, model.image + (last.image_move + centre / rho), steps, slopes)
     system = System(model.hessian, face, rho, tuning.damping * model.metric)
     gradient = model.gradient + last.curved + splitting.adjoint(before.multiplier)
     sizes = _sizes(splitting, model, goal, last._replace(landing=before), face)
 
     # What rounding does to the multipliers, and with them to the gradient.
-    joined = splitting.where(lambda block: not block.term.is_separable)
     felt = eps * rho * (before.multiplier != 0)
     blur = eps * abs(before.multiplier) + felt * (1 - face.slopes) * abs(last.image_move)
     reach = (sizes.size + inner(model.diagonal * last.move, last.move)) ** 0.5
     noise = abs(model.gradient) + abs(last.curved) + jnp.sqrt(model.diagonal) * reach
-    noise = jnp.maximum(eps * (noise + abs(gradient)), model.noise) + splitting.adjoint_magnitude(
-        blur
-    )
+    noise = jnp.maximum(eps * (noise + abs(gradient)), model.noise)
+    noise += splitting.adjoint_magnitude(blur)
     # A prox that joins entries adds noise of ρ's making. That is no excuse for a residual.
-    made = felt * joined * splitting.pooled(abs(before.point), jnp.mean)
+    made = felt * splitting.shared_size(before.point, jnp.mean)
     excused, blur, noise = noise, blur + made, noise + splitting.adjoint_magnitude(made)
     solve, failed = _direction(system, model, tuning, goal, -gradient, excused, noise, sizes)
 
     # f need be convex only on the set, and then larger penalties make up for the rest.
     is_concave = (solve.flattest < -(eps**0.5)) & jnp.any(tuning.stiffness < _outweighing(model))
-    direction, curved = (jnp.where(is_concave, 0, v) for v in (solve.solution, solve.tracked))
+    direction, curved = (where(is_concave, 0, v) for v in (solve.solution, solve.tracked))
     image, slope = splitting.linear(direction), inner(gradient, direction)
     square = inner(model.metric * direction, direction)
     length, after, is_cut = jnp.ones_like(slope), before, jnp.asarray(False)
@@ -190,7 +187,8 @@ def _newton_step(
         curvature = jnp.maximum(inner(direction, curved), 0) + tuning.damping * square
         longest = jnp.minimum(ratio(2 * FAR, largest(direction / model.lengths), 1), 1)
         line = Line(slope, curvature, before, image, inner(blur, abs(image)), longest)
-        length, after = best_length(line, lambda t: land(last.image_move + t * image)[0])
+        land = functools.partial(splitting.land_moving, model.image, centre, steps)
+        length, after = best_length(line, lambda t: land(last.image_move + t * image, image))
         is_cut = (length == longest) & (longest < 1)
     response = last._replace(
         move=last.move + length * direction,
@@ -199,7 +197,7 @@ def _newton_step(
         landing=after,
         direction=direction,
         scale=sizes.scale,
-        work=last.work + jnp.where(goal.factorises, 1, jnp.maximum(solve.steps, 1)),
+        work=last.work + where(goal.factorises, 1, jnp.maximum(solve.steps, 1)),
     )
 
     # x has settled if what is left of its gradient is small beside the whole step.
@@ -207,12 +205,12 @@ def _newton_step(
     left += splitting.adjoint(after.multiplier - before.multiplier)
     blur = eps * rho * (after.multiplier != 0) * splitting.magnitude(length * direction)
     # At worst, each entry of a prox that joins them has the rounding of the largest.
-    blur += eps * rho * joined * splitting.pooled(abs(after.point), largest)
+    blur += eps * rho * splitting.shared_size(after.point, largest)
     left = jnp.maximum(abs(left) - 2 * (noise + splitting.adjoint_magnitude(blur)), 0)
     misses = response.misses(model)
     whole = inner(rho * misses, misses) + length**2 * tuning.damping * square
     settled = inner(left / model.metric, left) <= _SETTLED * tuning.damping * whole
-    settled = (settled | (solve.gain <= eps**2 * sizes.scale)) & ~is_concave
+    settled = once((settled | (solve.gain <= eps**2 * sizes.scale)) & ~is_concave)
     steepness = ratio(-slope, square)
     return response, _Step(solve, length, is_cut, steepness, sizes, failed, is_concave, settled)
 
@@ -222,11 +220,11 @@ def _reviewed(splitting: Splitting, model: Model, goal: Goal, carry: _Carry, ste
     response, counts, eps = carry.response, carry.counts, jnp.finfo(model.x.dtype).eps
     solve, (scale, size, tolerance), tuning = step.solve, step.sizes, response.tuning
     x, coupled = abs(model.x) + abs(response.move), splitting.where(lambda block: block.is_coupled)
-    rounding = splitting.magnitude(x + splitting.joins_entries * largest(x) / JOINED_ROUNDINGS)
-    rounding = eps * splitting.pooled(rounding, jnp.mean)
+    spread = x + largest(x) / JOINED_ROUNDINGS if splitting.joins_entries else x
+    rounding = eps * splitting.pooled(splitting.magnitude(spread), jnp.mean)
     joined = splitting.where(lambda block: not block.term.is_separable)
     joined |= splitting.joins_entries
-    rounding *= jnp.where(joined, JOINED_ROUNDINGS, 1)
+    rounding *= where(joined, JOINED_ROUNDINGS, 1)
     misses = response.misses(model)
     residual = missed = jnp.maximum(abs(misses) - rounding, 0)
     if splitting.has_own and splitting.coupled:  # it is the own term's point that will be returned
@@ -254,29 +252,27 @@ def _reviewed(splitting: Splitting, model: Model, goal: Goal, carry: _Carry, ste
 
     lags = residual * jnp.sqrt(model.penalties.soft)
     has_one_step = splitting.where(lambda block: block.seat.has_one_step)
-    lags = jnp.where(has_one_step, splitting.pooled(lags, largest), lags)
+    lags = where(has_one_step, splitting.pooled(lags, largest), lags)
     lag = largest(lags)
     is_open = (lag > _STUCK[0] * carry.lag) & ~is_feasible
     is_open &= jnp.any((lags == lag) & (tuning.stiffness >= _stiffest(model)))
     counts = _Counts(
-        jnp.where(step.settled, 0, counts.short + ((step.length < _SHORT_STEP) & ~step.is_cut)),
-        jnp.where(is_exact & is_resolved, counts.exact + 1, 0),
-        jnp.where(
-            is_close, counts.close + (is_resolved & (_FALL * leftover >= response.leftover)), 0
-        ),
-        jnp.where(step.settled, jnp.where(is_open, counts.stuck + 1, 0), counts.stuck),
+        where(step.settled, 0, counts.short + ((step.length < _SHORT_STEP) & ~step.is_cut)),
+        where(is_exact & is_resolved, counts.exact + 1, 0),
+        where(is_close, counts.close + (is_resolved & (_FALL * leftover >= response.leftover)), 0),
+        where(step.settled, where(is_open, counts.stuck + 1, 0), counts.stuck),
     )
     # Larger penalties magnify the rounding of a prox that joins entries, so those stop sooner.
-    is_lagging = step.settled & (_FALL * lag > carry.lag) & ~jnp.where(joined, is_close, is_exact)
-    growth = jnp.where(is_lagging, jnp.maximum(_GROWTH * ratio(lags, lag), 1), 1)
+    is_lagging = step.settled & (_FALL * lag > carry.lag) & ~where(joined, is_close, is_exact)
+    growth = where(is_lagging, jnp.maximum(_GROWTH * ratio(lags, lag), 1), 1)
     gives_up = ~solve.solved & ~solve.singular & ~jnp.asarray(goal.factorises)
     tuning = _retuned(model, tuning, step, growth, counts.short >= _SHORT_STEPS, is_close)._replace(
-        multipliers=jnp.where(step.settled, response.landing.multiplier, tuning.multipliers),
+        multipliers=where(step.settled, response.landing.multiplier, tuning.multipliers),
         wants_factor=tuning.wants_factor | gives_up,
     )
     response = response._replace(
         tuning=tuning,
-        leftover=jnp.where(is_resolved, leftover, jnp.inf),
+        leftover=where(is_resolved, leftover, jnp.inf),
         is_stuck=counts.stuck >= _STUCK[1],
     )
     done = (counts.exact >= _EXACT_STEPS) | (counts.close >= _CLOSE_STEPS) | is_enough
@@ -284,7 +280,7 @@ def _reviewed(splitting: Splitting, model: Model, goal: Goal, carry: _Carry, ste
         response.is_stuck | (response.work >= goal.work) | (gives_up & (model.matrix is not None))
     )
     done |= ~(largest(response.move / model.lengths) < FAR)
-    return _Carry(response, jnp.where(step.settled, lag, carry.lag), counts, done)
+    return _Carry(response, where(step.settled, lag, carry.lag), counts, done)
 
 
 def _retuned(
@@ -296,24 +292,24 @@ def _retuned(
     way, curved = step.solve.solution, step.solve.tracked
     bends_down = inner(way, curved) < -(eps**0.5) * inner(model.metric * way, way)
     is_outweighed = step.is_concave & (tuning.stiffness < _outweighing(model))
-    stiffness = tuning.stiffness * jnp.where(is_outweighed, _GROWTH, growth)
+    stiffness = tuning.stiffness * where(is_outweighed, _GROWTH, growth)
     # The first penalties suit a face that is right. A wrong one would change by a few rows a step.
-    mild = jnp.where(
+    mild = where(
         is_slow & ~tuning.has_softened, _GROWTH * model.mild / model.penalties.soft, jnp.inf
     )
     damping = jnp.maximum(_GROWTH * tuning.damping, step.curvature)
-    damping = jnp.where(step.length < _SHORT_STEP, damping, tuning.damping)
+    damping = where(step.length < _SHORT_STEP, damping, tuning.damping)
     is_long = step.settled | (step.length > _LONG_STEP)
-    damping = jnp.where(is_long, tuning.damping / _GROWTH, damping)
+    damping = where(is_long, tuning.damping / _GROWTH, damping)
     # Only an undamped step can show that nothing is left, or that there is no end.
-    damping = jnp.where(is_close | step.is_cut, 0, damping)
+    damping = where(is_close | step.is_cut, 0, damping)
     lower = jnp.maximum(_SHIFT_FACTORS[0] * tuning.shift, 2 * eps * len(model.x) ** 0.5)
-    shift = jnp.where(step.solve.steps > _QUICK, lower, tuning.shift)
+    shift = where(step.solve.steps > _QUICK, lower, tuning.shift)
     return tuning._replace(
         stiffness=jnp.minimum(jnp.minimum(stiffness, mild), _stiffest(model)),
-        needed=jnp.where(step.is_concave & bends_down, _outweighing(model), tuning.needed),
+        needed=where(step.is_concave & bends_down, _outweighing(model), tuning.needed),
         damping=jnp.clip(damping, NULL_CURVATURE * eps**2, 1),
-        shift=jnp.where(step.failed, jnp.minimum(_SHIFT_FACTORS[1] * tuning.shift, 1), shift),
+        shift=where(step.failed, jnp.minimum(_SHIFT_FACTORS[1] * tuning.shift, 1), shift),
         has_softened=tuning.has_softened | is_slow,
     )
 
@@ -346,13 +342,12 @@ def _sizes(
     is_free = x > 0
     if splitting.has_own and splitting.blocks[0].term.is_separable:
         is_held = face.slopes[:count] == 0
-        x = jnp.where(is_held & (landing.point[:count] == model.x), 0, x)
+        x = where(is_held & (landing.point[:count] == model.x), 0, x)
         is_free &= ~is_held
-    coupled = splitting.where(lambda block: block.is_coupled)
-    by_rows = inner(coupled * abs(landing.multiplier), splitting.magnitude(x))
+    by_rows = splitting.payoff_size(lambda block: block.is_coupled, landing.multiplier, x)
     scale = inner(model.diagonal * x + abs(model.gradient), x) + by_rows
     # Where x is near 0, the gradient's noise still shows how large the terms that cancel in it are.
-    cancelled = jnp.where(is_free, model.noise / (NOISE_MARGIN * eps), 0)
+    cancelled = where(is_free, model.noise / (NOISE_MARGIN * eps), 0)
     scale += inner(ratio(cancelled, model.diagonal), cancelled)
     size = jnp.minimum(abs(_value(splitting, model, response)), scale)
     floor = eps**2 * scale + eps * by_rows + noise_floor(model, x, size)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from fgjax.base.vectors import Scalar, inner, largest, norm, ratio, total
+from fgjax.base.vectors import Scalar, inner, largest, norm, ratio, total, where
 from fgjax.model.splitting import Block, Splitting
 from fgjax.numerics.operators import signs
 
@@ -34,12 +34,12 @@ def equilibrate(splitting: Splitting) -> Equilibration:
 
     def rows_for(columns: jax.Array) -> jax.Array:
         squares = splitting.pooled(splitting.squares(columns**2), jnp.mean)
-        return jax.lax.rsqrt(jnp.where(squares > 0, squares, 1))
+        return jax.lax.rsqrt(where(squares > 0, squares, 1))
 
     def improve(_: int, scales: Equilibration) -> Equilibration:
         rows, columns = scales
-        squares = splitting.adjoint_squares(jnp.where(counted, rows**2, 0))
-        for_rows = jax.lax.rsqrt(jnp.where(squares > 0, squares, columns**-2))
+        squares = splitting.adjoint_squares(where(counted, rows**2, 0))
+        for_rows = jax.lax.rsqrt(where(squares > 0, squares, columns**-2))
         return Equilibration(jnp.sqrt(rows * rows_for(columns)), jnp.sqrt(columns * for_rows))
 
     columns = ones
@@ -64,7 +64,7 @@ def _geometric(splitting: Splitting) -> jax.Array:
         sums = counts = zeros
         for values, rows, columns, height in sparse:
             stored = ((values != 0) & (rows < height)).astype(values.dtype)
-            sizes = jnp.log(jnp.where(values != 0, abs(values), 1)) + logs[columns]
+            sizes = jnp.log(where(values != 0, abs(values), 1)) + logs[columns]
             by_row = ratio(
                 *(jax.ops.segment_sum(v, rows, height) for v in (stored * sizes, stored))
             )
@@ -85,7 +85,7 @@ def contracting(splitting: Splitting, scales: Equilibration, slopes: jax.Array) 
     if not splitting.own_term.is_separable:
         columns = jnp.full_like(columns, typical(columns))
         squares = splitting.pooled(splitting.sharpened().squares(columns**2), jnp.mean)
-        rows = jax.lax.rsqrt(jnp.where(squares > 0, squares, 1))
+        rows = jax.lax.rsqrt(where(squares > 0, squares, 1))
 
     def multiply(_: int, v: jax.Array) -> jax.Array:
         image = rows[splitting.own_size :] ** 2 * coupled.linear(columns * ratio(v, norm(v)))
@@ -96,17 +96,15 @@ def contracting(splitting: Splitting, scales: Equilibration, slopes: jax.Array) 
     if splitting.own_term.is_separable:
         is_read = coupled.adjoint_squares(jnp.ones(coupled.size, columns.dtype)) > 0
         by_slope = ratio(typical(is_read * abs(slopes) * columns), abs(slopes))
-        columns = jnp.where(
-            is_read | ~(by_slope**2 > 0) | jnp.isinf(by_slope**2), columns, by_slope
-        )
-    return Equilibration(rows * jax.lax.rsqrt(jnp.where(square > 0, square, 1)), columns)
+        columns = where(is_read | ~(by_slope**2 > 0) | jnp.isinf(by_slope**2), columns, by_slope)
+    return Equilibration(rows * jax.lax.rsqrt(where(square > 0, square, 1)), columns)
 
 
 def typical(values: jax.Array) -> jax.Array:
     """The geometric mean of the entries above 0, which one huge entry barely moves; or 0."""
     counted = values > 0
-    mean = ratio(total(jnp.log(jnp.where(counted, values, 1))), total(counted))
-    return jnp.where(counted.any(), jnp.exp(mean), 0)
+    mean = ratio(total(jnp.log(where(counted, values, 1))), total(counted))
+    return where(counted.any(), jnp.exp(mean), 0)
 
 
 def lengths_at(
@@ -119,7 +117,7 @@ def lengths_at(
     """How far each entry may be expected to move: about the size of x, or of what x misses."""
     length = jnp.maximum(largest(x / scales.columns), largest(scales.rows * misses))
     by_newton = largest(ratio(gradient, diagonal) / scales.columns)
-    return scales.columns * jnp.where(length > 0, length, jnp.where(by_newton > 0, by_newton, 1))
+    return scales.columns * where(length > 0, length, where(by_newton > 0, by_newton, 1))
 
 
 def metric_for(
@@ -135,10 +133,10 @@ def metric_for(
     if is_shared:
         slopes += (typical(slopes * lengths) + share) / lengths
     metric = diagonal + slopes / lengths
-    metric = jnp.where(jnp.isfinite(metric), metric, 0)
-    otherwise = jnp.where(share > 0, share / lengths / lengths, 1)
-    least = jnp.min(jnp.where(metric > 0, metric, jnp.inf), initial=jnp.inf)
-    return jnp.where(metric > 0, metric, jnp.where(least < jnp.inf, least, otherwise))
+    metric = where(jnp.isfinite(metric), metric, 0)
+    otherwise = where(share > 0, share / lengths / lengths, 1)
+    least = jnp.min(where(metric > 0, metric, jnp.inf), initial=jnp.inf)
+    return where(metric > 0, metric, where(least < jnp.inf, least, otherwise))
 
 
 class Penalties(NamedTuple):
@@ -185,11 +183,11 @@ def prox_blur(splitting: Splitting, x: jax.Array, diagonal: jax.Array) -> jax.Ar
     if not splitting.joins_entries:
         return jnp.zeros((), x.dtype)
     move = JOINED_ROUNDINGS * jnp.finfo(x.dtype).eps * largest(x)
-    return total(jnp.where(x == 0, 0, diagonal * move * move))
+    return total(where(x == 0, 0, diagonal * move * move))
 
 
 def row_sizes(splitting: Splitting, x: jax.Array, lengths: jax.Array) -> jax.Array:
     """What the violation of each row is measured against: the size of its terms."""
-    least = _LEAST_SIZE * lengths + splitting.joins_entries * _JOINED_SIZE * largest(x)
+    least = _LEAST_SIZE * lengths + (_JOINED_SIZE * largest(x) if splitting.joins_entries else 0)
     sizes = splitting.magnitude(abs(x) + least)
-    return jnp.where(sizes > 0, sizes, _LEAST_SIZE * largest(sizes))
+    return where(sizes > 0, sizes, _LEAST_SIZE * largest(sizes))

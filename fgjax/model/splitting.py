@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from fgjax import sets
-from fgjax.base.vectors import PyTree, Scalar, ravel, total
+from fgjax.base.vectors import PyTree, Scalar, inner, ravel, total
 from fgjax.game.multipliers import Landing, MultiplierSeat
 from fgjax.model.flat import flat_term
 from fgjax.numerics.operators import Operator, function_operator, identity, matrix_operator
@@ -181,6 +181,22 @@ class Splitting:
 
         return self.map(even, values)
 
+    def shared_size(self, values: jax.Array, pool: Callable[[jax.Array], jax.Array]) -> jax.Array:
+        """The pooled size of `values` within each block that is not separable, and elsewhere 0."""
+
+        def size(block: Block, part: jax.Array) -> jax.Array:
+            return jnp.full_like(part, 0 if block.term.is_separable else pool(abs(part)))
+
+        return self.map(size, values)
+
+    def payoff_size(
+        self, counts: Callable[[Block], bool], multipliers: jax.Array, x: jax.Array
+    ) -> jax.Array:
+        """The size of the terms of ⟨λ, Mx + b⟩, in the blocks that count."""
+        pairs = zip(self.blocks, self.parts(multipliers), strict=True)
+        sizes = [inner(abs(part), b.operator.magnitude(x)) for b, part in pairs if counts(b)]
+        return sum(sizes, jnp.zeros((), x.dtype))
+
     def prox(self, v: jax.Array, steps: jax.Array) -> jax.Array:
         """Each block's prox."""
         return self.map(lambda block, *parts: block.seat.prox(*parts), v, steps)
@@ -189,11 +205,18 @@ class Splitting:
         self, image: jax.Array, centre: jax.Array, steps: jax.Array, change: jax.Array
     ) -> tuple[Landing, jax.Array]:
         """The multiplier player's step in each block, and the slopes of the separable ones."""
-        landings = self.each(lambda b, *parts: b.seat.land(*parts), image, centre, steps, change)
-        multipliers, points, slopes = (
-            self.joined([(*landing, slopes)[i] for landing, slopes in landings]) for i in range(3)
+        return self._landed(MultiplierSeat.land, image, centre, steps, change)
+
+    def land_moving(self, *vectors: jax.Array) -> tuple[Landing, jax.Array]:
+        """`MultiplierSeat.land_moving` in each block."""
+        return self._landed(MultiplierSeat.land_moving, *vectors)
+
+    def _landed(self, land: Callable[..., Any], *vectors: jax.Array) -> tuple[Landing, jax.Array]:
+        landings = self.each(lambda block, *parts: land(block.seat, *parts), *vectors)
+        multipliers, points, rates = (
+            self.joined([(*landing, rates)[i] for landing, rates in landings]) for i in range(3)
         )
-        return Landing(multipliers, points), slopes
+        return Landing(multipliers, points), rates
 
     def nearest(self, image: jax.Array) -> jax.Array:
         """The nearest image at which every term is finite."""

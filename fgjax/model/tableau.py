@@ -14,13 +14,9 @@ import jax.numpy as jnp
 
 from fgjax.base.members import worst_member
 from fgjax.base.node import Node, static
+from fgjax.base.vectors import take, where
 
 _BLOCK = 8  # rows that a CPU reads at a time, so that it skips the empty ones
-
-
-def take(array: jax.Array, index: jax.Array, axis: int = 0) -> jax.Array:
-    """`array[index]`, for an index that is not negative."""
-    return jax.lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
 
 
 def _put(array: jax.Array, index: jax.Array, part: jax.Array, axis: int = 0) -> jax.Array:
@@ -50,7 +46,7 @@ class Tableau(Node):
         """An amount of each row, as the amounts of their partners."""
         if self.has_sum:
             places = jnp.arange(len(amounts))
-            amounts = jnp.where(places > 1, amounts, jnp.where(places == 0, amounts[1], amounts[0]))
+            amounts = where(places > 1, amounts, where(places == 0, amounts[1], amounts[0]))
         return self.weights * amounts
 
     def _combined(self, amounts: jax.Array, of: Callable[[Any], Any], first: Any) -> jax.Array:
@@ -77,12 +73,12 @@ class Tableau(Node):
         """All that is taken from the diagonal; on the support, the inverse's diagonal."""
         if not self.has_sum:
             return self._combined(self.weights, jnp.square, jnp.zeros_like(self.rows[0]))
-        weights = jnp.where(jnp.arange(len(self.weights)) < 2, 0, self.weights)
+        weights = where(jnp.arange(len(self.weights)) < 2, 0, self.weights)
         return self._combined(weights, jnp.square, 2 * self.rows[0] * self.rows[1])
 
     def updated(self, sweeps: jax.Array, j: jax.Array, row: jax.Array, weight: Any) -> "Tableau":
         """With one more row, if it `sweeps`. Its entry j replaces the others', lest they cancel."""
-        rows = _put(self.rows, j, jnp.where(sweeps, 0, take(self.rows, j, 1)), 1)
+        rows = _put(self.rows, j, where(sweeps, 0, take(self.rows, j, 1)), 1)
         rows, weights = _put(rows, self.count, row), _put(self.weights, self.count, weight)
         return self._replace(rows=rows, weights=weights, count=self.count + sweeps)
 
@@ -97,7 +93,7 @@ def unswept(like: jax.Array, steps: int, has_sum: bool) -> Tableau:
 def with_sum(empty: Tableau, j: jax.Array, row: jax.Array) -> Tableau:
     """H once entry j, whose row is given, has been left to keep the sum."""
     is_first = jnp.arange(len(row)) == j
-    pair = jnp.where(is_first, -1, row - take(row, j) / 2), (~is_first).astype(row.dtype)
+    pair = where(is_first, -1, row - take(row, j) / 2), (~is_first).astype(row.dtype)
     rows = jax.lax.dynamic_update_slice(empty.rows, jnp.stack(pair), (0, 0))
     weights = (jnp.arange(len(rows)) < len(pair)).astype(row.dtype)
     return empty._replace(rows=rows, weights=weights, count=jnp.int32(len(pair)))

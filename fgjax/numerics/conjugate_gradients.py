@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from fgjax.base.members import is_live, worst_member
-from fgjax.base.vectors import Scalar, inner, ratio, select
+from fgjax.base.vectors import Scalar, inner, ratio, select, where
 
 NULL_CURVATURE = 100  # times eps²: above the few eps² that a null direction of AᵀA shows
 NOISY_CURVATURE = 8  # times eps: the same for a matrix that was formed, and so rounded
@@ -78,9 +78,9 @@ def conjugate_gradients(
         curvature = ratio(inner(direction, image), size)
         is_flat = ~(curvature > flat)
         # Noise over a curvature that may itself be noise would make a long step to nowhere.
-        margin = jnp.where(is_flat, _FLAT_MARGIN, curvature < NOISY_CURVATURE * eps)
+        margin = where(is_flat, _FLAT_MARGIN, curvature < NOISY_CURVATURE * eps)
         is_noise = ~(square > margin * inner(noise, abs(direction)))
-        length = jnp.where(is_noise, 0, ratio(square, size) / jnp.where(is_flat, flat, curvature))
+        length = where(is_noise, 0, ratio(square, size) / where(is_flat, flat, curvature))
         singular = is_flat | is_noise
         now = Iterate(
             at.solution + length * direction,

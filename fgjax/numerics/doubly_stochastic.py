@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_factor, cho_solve
 
 from fgjax.base.precision import matmul
-from fgjax.base.vectors import inner, largest
+from fgjax.base.vectors import inner, largest, where
 from fgjax.numerics.custom_rules import keeping_rule
 from fgjax.numerics.roots import decreasing_root
 
@@ -81,11 +81,11 @@ def _balance(reduced: jax.Array, tolerance: Any) -> tuple[jax.Array, jax.Array]:
 
 def with_finite_entries(matrix: jax.Array) -> jax.Array:
     """NaN as 0, and infinities as numbers that outweigh any assignment of the other entries."""
-    matrix = jnp.where(jnp.isnan(matrix), 0, matrix)
+    matrix = where(jnp.isnan(matrix), 0, matrix)
     infinite = jnp.isinf(matrix)
-    heavy = 4 * len(matrix) * (1 + largest(jnp.where(infinite, 0, matrix)))
+    heavy = 4 * len(matrix) * (1 + largest(where(infinite, 0, matrix)))
     heavy = jnp.minimum(heavy, jnp.finfo(matrix.dtype).max)
-    return jnp.where(infinite, jnp.sign(matrix) * heavy, matrix)
+    return where(infinite, jnp.sign(matrix) * heavy, matrix)
 
 
 @jax.custom_jvp
@@ -98,25 +98,21 @@ def project_doubly_stochastic(matrix: jax.Array) -> jax.Array:
 
     def snapped(values: jax.Array) -> jax.Array:
         coarse = jnp.abs(values) * jnp.finfo(y.dtype).eps >= 1
-        return jnp.where(coarse, values, jnp.round(values * _GRID) / _GRID)
+        return where(coarse, values, jnp.round(values * _GRID) / _GRID)
 
     def leading(stage: jax.Array) -> jax.Array:
-        return jnp.where(
-            stage <= 0, y, snapped(y * jnp.ldexp(jnp.ones((), y.dtype), -_BITS * stage))
-        )
+        return where(stage <= 0, y, snapped(y * jnp.ldexp(jnp.ones((), y.dtype), -_BITS * stage)))
 
     def refine(state: Any) -> Any:
         stage, reduced, _ = state
-        balanced, multipliers = _balance(
-            reduced, jnp.where(stage == 0, tolerance, _STAGE_TOLERANCE)
-        )
+        balanced, multipliers = _balance(reduced, where(stage == 0, tolerance, _STAGE_TOLERANCE))
         revealed = leading(stage - 1) - 2**_BITS * leading(stage)
         return stage - 1, 2**_BITS * (reduced - _spread(snapped(multipliers))) + revealed, balanced
 
     first = jnp.maximum((jnp.frexp(largest(y))[1] - 1) // _BITS, 0)
     reduced = jax.lax.while_loop(lambda state: state[0] >= 0, refine, (first, leading(first), y))[2]
     solved = (largest(_excess(reduced)) <= 2 * tolerance) & ~jnp.isnan(matrix).any()
-    return jnp.where(solved, jnp.maximum(reduced, 0), jnp.nan)
+    return where(solved, jnp.maximum(reduced, 0), jnp.nan)
 
 
 @project_doubly_stochastic.defjvp
@@ -124,7 +120,7 @@ def _project_jvp(primals: Any, tangents: Any) -> Any:
     """On its face the projection is affine: keep the support, and take out the sums."""
     point = keeping_rule(project_doubly_stochastic, *primals)
     fixed = jax.lax.stop_gradient(point)
-    support = jnp.where(jnp.isnan(fixed), fixed, fixed > 2 * _tolerance(fixed))
+    support = where(jnp.isnan(fixed), fixed, fixed > 2 * _tolerance(fixed))
     hessian = _hessian(support)
     # Each connected piece leaves one multiplier free. Squaring the adjacency finds the pieces.
     joined = jax.lax.fori_loop(

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from fgjax.base.vectors import ratio
+from fgjax.base.vectors import ratio, where
 from fgjax.numerics.roots import decreasing_root
 
 Array = jax.Array
@@ -16,7 +16,7 @@ _ROUNDING = 4  # units in the last place that the sum may miss
 def _log(x: Array) -> Array:
     """log x, held at that of the smallest normal number so that it is finite at 0."""
     tiny = jnp.finfo(x.dtype).tiny
-    return jnp.log(jnp.where(x < tiny, tiny, x))
+    return jnp.log(where(x < tiny, tiny, x))
 
 
 @jax.custom_jvp
@@ -51,8 +51,8 @@ def entropic_prox(x: Array, level: Array) -> Array:
     for _ in range(_NEWTON_STEPS):  # on ω + log ω = z
         omega = (1 + near - jnp.log(omega)) * (omega / (1 + omega))
     # The first form keeps the relative accuracy of tiny results.
-    u = jnp.where(z < 1, jnp.exp(exponent - omega), level * omega)
-    return jnp.where((level == 0) | (z > far), jnp.maximum(x, 0), u)
+    u = where(z < 1, jnp.exp(exponent - omega), level * omega)
+    return where((level == 0) | (z > far), jnp.maximum(x, 0), u)
 
 
 @entropic_prox.defjvp
@@ -67,7 +67,7 @@ def _entropic_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 def entropic_prox_with_sum(x: Array, level: Array, mass: Array) -> Array:
     """`entropic_prox(x − τ, level)` for the τ that makes it sum to `mass`."""
     top = jnp.max(x)
-    x = jnp.where(x == top, 0, x - top)
+    x = where(x == top, 0, x - top)
 
     def excess(shift: Array) -> tuple[Array, Array]:
         u = entropic_prox(x - shift, level)
@@ -92,6 +92,6 @@ def kl_terms(x: Array, log_u: Array) -> Array:
     """x·log(x/u) − x + u for each entry, without cancellation where x is near u."""
     gap = log_u - _log(x)
     near = (x > 0) & (jnp.abs(gap) < 1)
-    small = jnp.where(near, gap, 0)
-    far = jnp.exp(log_u) - x * (1 + jnp.where(x > 0, gap, 0))
-    return jnp.where(near, x * jnp.maximum(jnp.expm1(small) - small, 0), far)
+    small = where(near, gap, 0)
+    far = jnp.exp(log_u) - x * (1 + where(x > 0, gap, 0))
+    return where(near, x * jnp.maximum(jnp.expm1(small) - small, 0), far)

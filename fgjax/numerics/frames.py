@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 
 from fgjax.base.precision import matmul
-from fgjax.base.vectors import all_finite, largest
+from fgjax.base.vectors import all_finite, largest, where
 from fgjax.numerics.custom_rules import keeping_rule
 from fgjax.numerics.factors import in_turn
 from fgjax.numerics.scaling import rescaled
@@ -25,7 +25,7 @@ Parts = tuple[jax.Array, ...]
 def scaled(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     """A matrix of order 1 and its unit; zeros and NaN if not finite, as LAPACK can hang on that."""
     (small, unit), finite = rescaled(matrix), all_finite(matrix)
-    return jnp.where(finite, small, 0), jnp.where(finite, unit, jnp.nan)
+    return where(finite, small, 0), where(finite, unit, jnp.nan)
 
 
 def partners(values: jax.Array, sign: int) -> jax.Array:
@@ -35,7 +35,7 @@ def partners(values: jax.Array, sign: int) -> jax.Array:
 
 def off_diagonal(matrix: jax.Array) -> jax.Array:
     """A square matrix with its diagonal cleared."""
-    return jnp.where(jnp.eye(len(matrix), dtype=bool), jnp.zeros_like(matrix), matrix)
+    return where(jnp.eye(len(matrix), dtype=bool), jnp.zeros_like(matrix), matrix)
 
 
 class Frame(NamedTuple):
@@ -111,7 +111,7 @@ def _follow_jvp(primals: Any, tangents: Any) -> Any:
     stretch = jnp.diagonal(parts[0])
     parts, ties = (off_diagonal(parts[0]), *parts[1:]), frame.ties()
     rates = [
-        part * jnp.where(tied, 0, 1 / jnp.where(tied, 1, gap))
+        part * where(tied, 0, 1 / where(tied, 1, gap))
         for part, gap, tied in zip(parts, frame.gaps(), ties, strict=True)
     ]
     if frame.right is None:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from fgjax.base.members import unless
 from fgjax.base.precision import matmul
-from fgjax.base.vectors import inner, largest, norm, ratio
+from fgjax.base.vectors import inner, largest, norm, ratio, where
 from fgjax.numerics.custom_rules import keeping_rule
 from fgjax.numerics.frames import decompose, scaled
 from fgjax.numerics.generic import generic_vector
@@ -51,7 +51,7 @@ def _lanczos(product: Product, matrix: jax.Array, cycles: int) -> tuple[jax.Arra
         rest -= matmul(matmul(basis, rest), basis)  # twice is enough for orthogonality
         length = jnp.linalg.norm(rest)
         alive = length > eps * jnp.linalg.norm(image)  # or else the span is invariant
-        return (basis, jnp.where(alive, rest / length, 0)), (column, length * alive)
+        return (basis, where(alive, rest / length, 0)), (column, length * alive)
 
     def cycle(state: Any) -> Any:
         start = (jnp.zeros((size, side), dtype), state[0])
@@ -93,7 +93,7 @@ def _top_eigenvector_jvp(product: Product, primals: Any, tangents: Any) -> Any:
     def solve(operator: Callable[[jax.Array], jax.Array], target: jax.Array) -> jax.Array:
         size, steps = norm(target), min(4 * len(target), _BASIS * _CYCLES)
         x, _ = jax.scipy.sparse.linalg.cg(operator, ratio(target, size), tol=eps, maxiter=steps)
-        return size * jnp.where(norm(x) * (1 + jnp.abs(value)) * _TIED * eps < 1, x, 0)
+        return size * where(norm(x) * (1 + jnp.abs(value)) * _TIED * eps < 1, x, 0)
 
     across = change - inner(vector, change) * vector
     return vector, jax.lax.custom_linear_solve(shifted, across, solve, symmetric=True)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from fgjax.base.checks import every, is_traced
 from fgjax.base.node import Condition
-from fgjax.base.vectors import Scalar, norm, ratio
+from fgjax.base.vectors import Scalar, norm, ratio, where
 from fgjax.numerics.custom_rules import keeping_rule
 from fgjax.numerics.roots import decreasing_root
 from fgjax.numerics.scaling import rescaled
@@ -29,7 +29,7 @@ def exponent(p: Scalar, name: str) -> Condition:
 
 def modulus(p: Scalar) -> jax.Array:
     """The strong convexity of the unit l_p ball in its own norm: p − 1 up to p = 2, then 0."""
-    return jnp.where(p <= 2, p - 1.0, 0.0)
+    return where(p <= 2, p - 1.0, 0.0)
 
 
 def _by_exponent(
@@ -43,19 +43,19 @@ def _by_exponent(
     if not is_traced(p):
         return one() if p == 1 else infinity() if p == jnp.inf else between(jnp.asarray(p, dtype))
     p = jnp.asarray(p, dtype)
-    case = jnp.where(p == 1, 0, jnp.where(p == jnp.inf, 2, 1))
-    safe = jnp.where(case == 1, p, 2)  # vmap runs every branch
+    case = where(p == 1, 0, where(p == jnp.inf, 2, 1))
+    safe = where(case == 1, p, 2)  # vmap runs every branch
     return jax.lax.switch(case, [one, lambda: between(safe), infinity])
 
 
 def _power(v: jax.Array, e: jax.Array) -> jax.Array:
     """|v|^e for e ≥ 0, with finite derivatives at 0."""
-    return jnp.where(v == 0, e == 0, jnp.abs(jnp.where(v == 0, 1, v)) ** e)
+    return where(v == 0, e == 0, jnp.abs(where(v == 0, 1, v)) ** e)
 
 
 def _odd_power(v: jax.Array, e: jax.Array) -> jax.Array:
     """sign(v)·|v|^e, with finite derivatives at 0."""
-    return jnp.where((v == 0) & (e == 1), v, jnp.sign(v) * _power(v, e))
+    return where((v == 0) & (e == 1), v, jnp.sign(v) * _power(v, e))
 
 
 def _finite_norm(u: jax.Array, p: jax.Array) -> jax.Array:
@@ -70,7 +70,7 @@ def lp_norm(v: jax.Array, p: Scalar) -> jax.Array:
     u, unit = rescaled(v)
     infinite = p == jnp.inf
     peak = jnp.max(u * jnp.sign(u), initial=0)
-    return unit * jnp.where(infinite, peak, _finite_norm(u, jnp.where(infinite, 2, p)))
+    return unit * where(infinite, peak, _finite_norm(u, where(infinite, 2, p)))
 
 
 def dual_exponent(p: Scalar) -> jax.Array:
@@ -105,7 +105,7 @@ def project_l2_ball(v: jax.Array, radius: Scalar) -> jax.Array:
     u, unit = rescaled(v)
     length = norm(u)
     inside = (unit * length <= radius) & (radius > 0)
-    return jnp.where(inside, v, radius * ratio(u, length))
+    return where(inside, v, radius * ratio(u, length))
 
 
 def _entries(b: jax.Array, reach: jax.Array, price: jax.Array, p: jax.Array) -> jax.Array:
@@ -138,12 +138,12 @@ def _on_sphere(u: jax.Array, reach: jax.Array, p: jax.Array) -> tuple[jax.Array,
     b = jnp.maximum(jnp.abs(u), limits.tiny / limits.eps)
 
     def logarithms(price: jax.Array) -> jax.Array:
-        return jnp.where(u == 0, -jnp.inf, _entries(b, reach, price, p))
+        return where(u == 0, -jnp.inf, _entries(b, reach, price, p))
 
     def log_norm(price: jax.Array) -> tuple[jax.Array, jax.Array]:
         t = logarithms(price)
         share = jax.nn.sigmoid(jnp.log(price / reach) + (p - 2) * t)
-        rates = jnp.where(u == 0, 0, share / (1 + (p - 2) * share))
+        rates = where(u == 0, 0, share / (1 + (p - 2) * share))
         terms = jnp.exp(p * (t - jnp.max(t)))
         mass = jnp.sum(terms)
         return jnp.max(t) + jnp.log(mass) / p, -jnp.sum(terms * rates) / (mass * price)
@@ -163,10 +163,10 @@ def _on_sphere_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     (_, reach, p), (du, dreach, dp) = primals, tangents
     x, price = keeping_rule(_on_sphere, *primals)
     normal = _odd_power(x, p - 1)
-    turn = normal * jnp.log(jnp.abs(jnp.where(x == 0, 1, x)))  # of the normal, with p
+    turn = normal * jnp.log(jnp.abs(where(x == 0, 1, x)))  # of the normal, with p
     # 1 / (reach + price·(p−1)·|x|^(p−2)), written with no negative power of a zero entry
-    above = _power(x, jnp.where(p < 2, 2 - p, 0))
-    below = _power(x, jnp.where(p < 2, 0, p - 2))
+    above = _power(x, where(p < 2, 2 - p, 0))
+    below = _power(x, where(p < 2, 0, p - 2))
     give = ratio(above, reach * above + price * (p - 1) * below)
     free = give * (du - x * dreach - price * turn * dp)
     dprice = (jnp.sum(normal * free) + jnp.sum(x * turn) / p * dp) / jnp.sum(give * normal**2)
@@ -183,9 +183,9 @@ def project_lp_ball(v: jax.Array, p: Scalar, radius: Scalar) -> jax.Array:
         u, unit = rescaled(v)
         inside = unit * _finite_norm(u, p) <= radius
         # A point inside is swapped for an easy problem, whose derivatives are finite.
-        reach = jnp.where(inside, 0.5, radius / unit)
-        x = _on_sphere(jnp.where(inside, 1, u), reach, p)[0]
-        return jnp.where(inside, v * (radius > 0), radius * x)
+        reach = where(inside, 0.5, radius / unit)
+        x = _on_sphere(where(inside, 1, u), reach, p)[0]
+        return where(inside, v * (radius > 0), radius * x)
 
     def one() -> jax.Array:
         return project_l1_ball(v, radius)

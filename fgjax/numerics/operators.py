@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from fgjax.base.vectors import largest, ratio
+from fgjax.base.vectors import largest, ratio, where
 
 Map = Callable[[jax.Array], jax.Array]
 
@@ -20,7 +20,7 @@ def signs(count: int, like: jax.Array, seed: Any = 0) -> jax.Array:
     bits = (index + 1) * jnp.uint32(0x9E3779B1) + jnp.uint32(seed) * jnp.uint32(0x85EBCA6B)
     for factor in (0xC2B2AE35, 0x27D4EB2F):
         bits = (bits ^ (bits >> 15)) * jnp.uint32(factor)
-    return jnp.where(bits >> 31 == 0, 1, -1).astype(like.dtype)
+    return where(bits >> 31 == 0, 1, -1).astype(like.dtype)
 
 
 class Operator(NamedTuple):

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from fgjax.base.vectors import where
+
 _NEWTON_STEPS = 24  # after these, only bisection, which ends within one step for each bit
 
 
@@ -22,7 +24,7 @@ def _median_float(lower: jax.Array, upper: jax.Array) -> jax.Array:
     integers = jnp.iinfo(f"int{8 * lower.dtype.itemsize}")
 
     def ordered(bits: jax.Array) -> jax.Array:  # its own inverse
-        return jnp.where(bits < 0, bits ^ integers.max, bits)
+        return where(bits < 0, bits ^ integers.max, bits)
 
     a, b = (ordered(jax.lax.bitcast_convert_type(end, integers.dtype)) for end in (lower, upper))
     return jax.lax.bitcast_convert_type(ordered((a & b) + ((a ^ b) >> 1)), lower.dtype)
@@ -44,21 +46,21 @@ def decreasing_root(
     def step(search: _Search) -> _Search:
         point = search.point
         value, slope = function(point)
-        lower = jnp.where(value > 0, point, search.lower)
-        upper = jnp.where(value > 0, search.upper, point)
+        lower = where(value > 0, point, search.lower)
+        upper = where(value > 0, search.upper, point)
 
         def within(trial: jax.Array) -> jax.Array:
             return (lower < trial) & (trial < upper)
 
         newton = point - value / slope
-        trial = jnp.where(within(newton), newton, lower / 2 + upper / 2)
+        trial = where(within(newton), newton, lower / 2 + upper / 2)
         # A step too small to change the point has found the root to rounding: close the bracket.
-        neighbour = jnp.nextafter(point, jnp.where(value > 0, upper, lower))
-        trial = jnp.where(newton == point, neighbour, trial)
+        neighbour = jnp.nextafter(point, where(value > 0, upper, lower))
+        trial = where(newton == point, neighbour, trial)
         usable = within(trial) & (search.steps < _NEWTON_STEPS)
-        trial = jnp.where(usable, trial, _median_float(lower, upper))
+        trial = where(usable, trial, _median_float(lower, upper))
         found = ~(jnp.abs(value) > tolerance)
-        point = jnp.where(found, point, jnp.where(within(trial), trial, upper))
+        point = where(found, point, where(within(trial), trial, upper))
         return _Search(point, lower, upper, search.steps + 1, found | ~within(trial))
 
     first = _Search(start, lower, upper, jnp.int32(0), jnp.asarray(False))

@@ -3,13 +3,13 @@
 import jax
 import jax.numpy as jnp
 
-from fgjax.base.vectors import largest
+from fgjax.base.vectors import largest, where
 
 
 def unit_for(peak: jax.Array) -> jax.Array:
     """What to divide by, given the largest absolute entry: a normal number, and 1 for 0."""
     tiny = jnp.finfo(peak.dtype).tiny
-    return jnp.where(peak == 0, 1, jnp.clip(peak, tiny, 1 / tiny))
+    return where(peak == 0, 1, jnp.clip(peak, tiny, 1 / tiny))
 
 
 @jax.jit
@@ -20,10 +20,10 @@ def rescaled(v: jax.Array) -> tuple[jax.Array, jax.Array]:
     """
     peak = jax.lax.stop_gradient(largest(v))
     unit, infinite = unit_for(peak), jnp.isinf(peak)
-    direction = jnp.where(infinite, jnp.sign(v) * jnp.isinf(v), v / unit)
-    return direction, jnp.where(infinite, peak, unit)
+    direction = where(infinite, jnp.sign(v) * jnp.isinf(v), v / unit)
+    return direction, where(infinite, peak, unit)
 
 
 def infinities(v: jax.Array) -> jax.Array:
     """±1 at the infinite entries, and 0 elsewhere."""
-    return jnp.where(jnp.isinf(v), jnp.sign(v), 0)
+    return where(jnp.isinf(v), jnp.sign(v), 0)

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 
 from fgjax.base.members import unless
 from fgjax.base.precision import matmul
-from fgjax.base.vectors import Scalar, inner, norm, ratio
+from fgjax.base.vectors import Scalar, inner, norm, ratio, where
 from fgjax.numerics.factors import thin_qr
 from fgjax.numerics.frames import Frame, decompose, scaled
 from fgjax.numerics.generic import generic_vector
@@ -87,7 +87,7 @@ def _by_gram(
     accurate = peak <= _ROUNDING * jnp.max(values) * cut
     ceilings = jnp.concatenate([top.values, jnp.sqrt(squares + _ROUNDING * eps * peak)])
     inside = _threshold(function, ceilings) == 0
-    return accurate | inside, jnp.where(inside, matrix, result)
+    return accurate | inside, where(inside, matrix, result)
 
 
 def _without_svd(function: SpectrumMap, matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -152,12 +152,12 @@ def shrink_inexactly(
     block, image = block._replace(values=block.values / unit), image / unit
     # Values near the block's last have not parted from the bulk, and stand for all of it.
     bulk, radius = _BULK * block.values[-1], limit / unit
-    values = jnp.where(block.values > bulk, block.values, 0)
+    values = where(block.values > bulk, block.values, 0)
     kept = function(values, radius)
     level = jnp.max(values - kept)
     shortfall = jnp.maximum(bulk - level, 0)
     unsettled = jnp.sum((image - block.left * block.values[None, :]) ** 2, axis=0)
-    missed = jnp.sum(jnp.where(kept > 0, shortfall**2 + unsettled, 0))
+    missed = jnp.sum(where(kept > 0, shortfall**2 + unsettled, 0))
     missed += 2 * shortfall * jnp.maximum(radius - jnp.sum(kept), 0)
     missed += _ROUNDING * jnp.finfo(matrix.dtype).eps * level * jnp.sum(kept)  # no gain is so exact
     point = block.rebuild(unit * kept)

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from fgjax.base.precision import matmul
-from fgjax.base.vectors import inner, largest, ratio, ravel
+from fgjax.base.vectors import inner, largest, ratio, ravel, where
 from fgjax.numerics.custom_rules import keeping_rule
 from fgjax.numerics.frames import Frame, Parts, follow, off_diagonal, partners
 from fgjax.numerics.generic import generic_vector
@@ -38,7 +38,7 @@ def _slopes(function: SpectrumMap, frame: Frame, params: Any) -> Parts:
         fits = jnp.abs(limit * gap - rise) <= noise * (largest(mapped) + jnp.abs(limit) * scale)
         smooth = jnp.abs(own - own.T) <= (jnp.abs(own) + jnp.abs(own.T)) * _KINK if sign else True
         close = (fits & smooth) | (jnp.abs(gap) <= noise * scale / 4)
-        return jnp.where(close, limit, rise / jnp.where(close, 1, gap))
+        return where(close, limit, rise / where(close, 1, gap))
 
     return tuple(map(divided, frame.signs, frame.gaps()))
 
@@ -66,7 +66,7 @@ def _leftover_energy(
     pairs = [(off_diagonal(t) if s else t) for s, t in zip(frame.signs, ties, strict=True)]
     mates = jnp.hstack(pairs)
     mean = functools.partial(jnp.mean, axis=1, keepdims=True)
-    slope = ratio(mean(jnp.where(mates, jnp.hstack(slopes), 0)), mean(mates.astype(stretch.dtype)))
+    slope = ratio(mean(where(mates, jnp.hstack(slopes), 0)), mean(mates.astype(stretch.dtype)))
     # Spreading tied values about their mean reveals the curvature that three of them share.
     marks = generic_vector(stretch.shape, stretch.dtype)
     spread = jnp.sum(pairs[0] * (marks[:, None] - marks[None, :]), axis=1)
@@ -74,7 +74,7 @@ def _leftover_energy(
     response = vary(spread, jax.tree.map(jnp.zeros_like, params))[0]
     curvature = ratio(mean(response * probe), mean(probe**2))
     bends = [
-        jnp.where(tied, curvature * (sign == 1), ratio(slope - divided, gap))
+        where(tied, curvature * (sign == 1), ratio(slope - divided, gap))
         for sign, divided, gap, tied in zip(frame.signs, slopes, frame.gaps(), ties, strict=True)
     ]
     for sign, bend, part in zip(frame.signs, bends, parts, strict=True):
@@ -97,7 +97,7 @@ def _no_further(frame: Frame) -> jax.Array:
 def _no_further_jvp(primals: Any, tangents: Any) -> Any:
     (frame,), (motion,) = primals, tangents
     tied = sum(map(jnp.sum, frame.ties())) > len(frame.values)
-    return _no_further(frame), jnp.where(tied, jnp.nan, 0) * jnp.sum(motion.values)
+    return _no_further(frame), where(tied, jnp.nan, 0) * jnp.sum(motion.values)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -10,6 +10,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from fgjax.base.vectors import where
+
 _ATTEMPTS = 16  # one finds the knots, and the others replace any that rounding misplaced
 _ROUNDING = 4  # units in the last place by which a knot may bend the wrong way
 
@@ -36,7 +38,7 @@ def fit_string(v: jax.Array, levels: jax.Array, signs: jax.Array) -> tuple[jax.A
     """The string that is straight between these knots: its slopes, and what is left of `v`."""
     cuts = (signs != 0) | (levels == 0)
     segments = _numbered(cuts)
-    v = v - jnp.diff(jnp.pad(signs * jnp.where(cuts, levels, 0), 1))
+    v = v - jnp.diff(jnp.pad(signs * where(cuts, levels, 0), 1))
     rough = _means(v, segments)
     correction = _means(v - rough, segments)  # a long sum loses digits
     return rough + correction, (v - rough) - correction
@@ -53,16 +55,16 @@ def _new_knots(
     without the latter, a damped oscillation would give up one knot at a time.
     """
     segments = _numbered(cuts[:-1])
-    up, down = (_peaks(jnp.where(cuts, 0, h - levels), segments) for h in (heights, -heights))
-    shifted = heights - jnp.where(halfway, jnp.maximum(up, 0) - jnp.maximum(down, 0), 0) / 2
-    beyond = jnp.where(cuts, 0, jnp.abs(shifted) - levels)
-    kinds = jnp.where(cuts, 2, jnp.where(beyond > 0, jnp.sign(shifted), 0))
+    up, down = (_peaks(where(cuts, 0, h - levels), segments) for h in (heights, -heights))
+    shifted = heights - where(halfway, jnp.maximum(up, 0) - jnp.maximum(down, 0), 0) / 2
+    beyond = where(cuts, 0, jnp.abs(shifted) - levels)
+    kinds = where(cuts, 2, where(beyond > 0, jnp.sign(shifted), 0))
     edges = jnp.arange(levels.size, dtype=jnp.int32)
-    latest = kinds[jax.lax.cummax(jnp.where(kinds != 0, edges, 0))]
+    latest = kinds[jax.lax.cummax(where(kinds != 0, edges, 0))]
     worst = _peaks(beyond, _numbered(latest[1:] != latest[:-1]))
     # Next to an old knot there is no crossing, so the string itself must pass the wall too.
     is_knot = (beyond > 0) & (beyond == worst) & (kinds * heights > levels)
-    return jnp.where(is_knot, kinds, 0)
+    return where(is_knot, kinds, 0)
 
 
 class _Search(NamedTuple):
@@ -86,8 +88,8 @@ def _taut_string(v: jax.Array, levels: jax.Array) -> _Search:
         # A knot that bends the wrong way was placed by the rounding of a long sum.
         noise = _ROUNDING * jnp.finfo(v.dtype).eps * (jnp.abs(slopes[1:]) + levels)
         wrong = stuck & (signs * jnp.diff(slopes) > noise) & (search.attempts > 1)
-        attempts = jnp.where(stuck, (search.attempts - 1) * wrong.any(), search.attempts)
-        return _Search(jnp.where(wrong, 0, signs + found), slopes, ~search.halfway, attempts)
+        attempts = where(stuck, (search.attempts - 1) * wrong.any(), search.attempts)
+        return _Search(where(wrong, 0, signs + found), slopes, ~search.halfway, attempts)
 
     start = _Search(jnp.zeros_like(levels), v, jnp.asarray(False), jnp.int32(_ATTEMPTS))
     return jax.lax.while_loop(lambda search: search.attempts > 0, advance, start)
@@ -97,5 +99,5 @@ def denoised(v: jax.Array, levels: jax.Array) -> jax.Array:
     """The minimiser of Σ levels·|u[i+1] − u[i]| + ½‖u − v‖²."""
     signs, slopes, *_ = _taut_string(*jax.lax.stop_gradient((v, levels)))
     # An edge of level 0 is always cut. Its sign only gives the derivative in that level.
-    signs = jnp.where(levels == 0, -jnp.sign(jnp.diff(slopes)), signs)
+    signs = where(levels == 0, -jnp.sign(jnp.diff(slopes)), signs)
     return fit_string(v, levels, signs)[0]

@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 
 from fgjax.base import vectors
-from fgjax.base.vectors import Scalar, peak, ratio
+from fgjax.base.programs import inlined
+from fgjax.base.vectors import Scalar, peak, ratio, where
 from fgjax.numerics.roots import decreasing_root
 
 _State = tuple[jax.Array, jax.Array, jax.Array]
@@ -22,7 +23,7 @@ def corner(scores: jax.Array) -> jax.Array:
     if scores.size == 0:
         return scores
     chosen = (jnp.arange(scores.size) == jnp.argmax(scores)).astype(scores.dtype)
-    return jnp.where(jnp.isnan(scores).any(), jnp.nan, chosen)
+    return where(jnp.isnan(scores).any(), jnp.nan, chosen)
 
 
 def clamped(v: jax.Array, lower: jax.Array | float, upper: jax.Array | float) -> jax.Array:
@@ -33,9 +34,10 @@ def clamped(v: jax.Array, lower: jax.Array | float, upper: jax.Array | float) ->
 
 def project_box(v: jax.Array, lower: Scalar, upper: Scalar) -> jax.Array:
     """`clip`, with slope 0 rather than ½ at a bound, so that its Jacobian is a projector."""
-    return jnp.where(v <= lower, lower, jnp.where(v >= upper, upper, v))
+    return where(v <= lower, lower, where(v >= upper, upper, v))
 
 
+@inlined
 def soft_threshold(x: jax.Array, level: jax.Array, below: jax.Array | None = None) -> jax.Array:
     """Move towards 0 by `level`, or by `below` from below, and stop there.
 
@@ -43,7 +45,7 @@ def soft_threshold(x: jax.Array, level: jax.Array, below: jax.Array | None = Non
     """
     stops = jnp.abs(x) < level if below is None else (-below < x) & (x < level)
     below = level if below is None else below
-    return jnp.where(stops, 0, jnp.where(x < 0, x + below, jnp.where(x > 0, x - level, x)))
+    return where(stops, 0, where(x < 0, x + below, where(x > 0, x - level, x)))
 
 
 def _count(mask: jax.Array, dtype: jnp.dtype) -> jax.Array:
@@ -55,7 +57,7 @@ def _below(v: jax.Array, top: jax.Array, total: jax.Array, guess: jax.Array | No
     """A start for the threshold. That of any guessed support is no higher than the true one."""
     if guess is None:
         return top - total
-    level = (vectors.total(jnp.where(guess, v, 0)) - total) / _count(guess, v.dtype)
+    level = (vectors.total(where(guess, v, 0)) - total) / _count(guess, v.dtype)
     return jnp.fmax(top - total, level - _CAUTION * jnp.finfo(v.dtype).eps * (abs(level) + total))
 
 
@@ -89,24 +91,24 @@ def project_simplex(vector: jax.Array, total: Scalar, guess: jax.Array | None = 
     total = jnp.asarray(total, vector.dtype)
     top = peak(jax.lax.stop_gradient(vector))
     # Far from 0, subtracting the top is exact on the support. Near 0 it would round small entries.
-    shift = jnp.where(jnp.abs(top) > 2 * total, top, 0)
-    v = jnp.where(jnp.isinf(top) & (vector == top), 0, vector - shift)
-    top = jnp.where(shift == 0, top, 0)
+    shift = where(jnp.abs(top) > 2 * total, top, 0)
+    v = where(jnp.isinf(top) & (vector == top), 0, vector - shift)
+    top = where(shift == 0, top, 0)
     start = _below(v, top, total, guess)
     level = _threshold(*jax.lax.stop_gradient((v, start, total)))
 
     # On a known support the projection is affine, which gives derivatives of every order.
     support = (v > level) | (v == top)
-    kept = jnp.where(support & (total != 0), v - level, 0)
+    kept = where(support & (total != 0), v - level, 0)
     excess = (vectors.total(kept) - total) / _count(support, v.dtype)
-    return clamped(jnp.where(support | jnp.isnan(level), kept - excess, 0), 0, jnp.inf)
+    return clamped(where(support | jnp.isnan(level), kept - excess, 0), 0, jnp.inf)
 
 
 def project_l1_ball(vector: jax.Array, radius: Scalar) -> jax.Array:
     """The nearest point to a flat `vector` whose absolute entries sum to at most `radius`."""
     sizes = jnp.abs(vector)
     inside = (jnp.sum(sizes) <= radius) & (radius > 0)
-    return jnp.where(inside, vector, jnp.sign(vector) * project_simplex(sizes, radius))
+    return where(inside, vector, jnp.sign(vector) * project_simplex(sizes, radius))
 
 
 @jax.jit
@@ -116,10 +118,10 @@ def project_l1_ball_by_entry(vector: jax.Array, radius: Scalar, steps: jax.Array
     fixed, shares, target = jax.lax.stop_gradient((sizes, steps, radius))
     level = _threshold(fixed, jnp.zeros((), vector.dtype), target, shares)
     support = (fixed > level * shares) & (radius > 0)
-    kept, steps = jnp.where(support, sizes - level * steps, 0), jnp.where(support, steps, 0)
+    kept, steps = where(support, sizes - level * steps, 0), where(support, steps, 0)
     kept -= steps * ratio(vectors.total(kept) - radius, vectors.total(steps))
     inside = (jnp.sum(sizes) <= radius) & (radius > 0)
-    return jnp.where(inside, vector, jnp.sign(vector) * clamped(kept, 0, jnp.inf))
+    return where(inside, vector, jnp.sign(vector) * clamped(kept, 0, jnp.inf))
 
 
 def _capped_level(v: jax.Array, cap: jax.Array, total: jax.Array, start: jax.Array) -> jax.Array:
@@ -152,11 +154,11 @@ def project_capped_simplex(v: jax.Array, cap: jax.Array, total: jax.Array) -> ja
     capped = (y >= cap) & (total > 0)
     free = (y > 0) & ~capped & (total > 0)
     # Where the caps alone make up the total, entries within rounding of a bound are at it.
-    room = jnp.sum(jnp.where(free, jnp.minimum(y, cap - y), 0))
+    room = jnp.sum(where(free, jnp.minimum(y, cap - y), 0))
     vertex = room <= 2 * SUM_ROUNDING * limits.eps * total
     capped, free = capped | (vertex & free & (y > cap / 2)), free & ~vertex
 
     # With the bounds that hold known, the projection is affine, which gives its derivatives.
-    x = jnp.where(capped, cap, jnp.where(free, y, 0))
+    x = where(capped, cap, where(free, y, 0))
     x -= free * ratio(jnp.sum(x) - total, jnp.sum(free, dtype=v.dtype))
-    return jnp.where(jnp.isnan(v).any(), jnp.nan, clamped(x, 0, cap))
+    return where(jnp.isnan(v).any(), jnp.nan, clamped(x, 0, cap))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 
 from fgjax.base.precision import matmul
-from fgjax.base.vectors import all_finite, largest, norm, ratio
+from fgjax.base.vectors import all_finite, largest, norm, ratio, where
 from fgjax.numerics.custom_rules import keeping_rule
 from fgjax.numerics.scaling import rescaled
 
@@ -27,7 +27,7 @@ class _Corral(NamedTuple):
 
     def joined_by(self, row: jax.Array, wanted: jax.Array) -> "_Corral":
         slot = wanted & (jnp.arange(len(self.used)) == jnp.argmin(self.used))
-        return self._replace(rows=jnp.where(slot, row, self.rows), used=self.used | slot)
+        return self._replace(rows=where(slot, row, self.rows), used=self.used | slot)
 
 
 class _Flat(NamedTuple):
@@ -49,14 +49,14 @@ def _flat(vertices: jax.Array, x: jax.Array, corral: _Corral, far: Any = False) 
     points, heaviest = vertices[corral.rows], jnp.argmax(corral.weights)
     origin, first = points[heaviest], jnp.arange(len(points)) == heaviest
     spanning = corral.used & ~first
-    edges = jnp.where(spanning[:, None], points - origin[None, :], 0)
+    edges = where(spanning[:, None], points - origin[None, :], 0)
     # Idle slots get directions of their own, so the factorisation always has full rank.
     q, r = jnp.linalg.qr(jnp.vstack([edges.T, jnp.diag(~spanning).astype(x.dtype)]))
     basis = q[: len(x)] * spanning[None, :]
     # The basis is rounded, which a far x magnifies. The edges themselves keep its ties exact.
     small, unit = rescaled(edges)
     by_edges = solve_triangular(r / unit, matmul(small, x) - matmul(small, origin), trans="T")
-    weights = solve_triangular(r, jnp.where(far, by_edges, matmul(x - origin, basis))) * spanning
+    weights = solve_triangular(r, where(far, by_edges, matmul(x - origin, basis))) * spanning
     return _Flat(origin, basis, weights + first * (1 - jnp.sum(weights)))
 
 
@@ -80,10 +80,10 @@ def _search(vertices: jax.Array, x: jax.Array) -> _Corral:
         futile = jnp.any(newcomer) & (jnp.any(newcomer & (flat.weights <= 0)) | ~all_finite(flat))
         # Move towards the flat's nearest point, and drop the first vertex whose weight runs out.
         blocking = corral.used & (flat.weights <= 0)
-        shares = jnp.where(blocking, ratio(corral.weights, corral.weights - flat.weights), jnp.inf)
+        shares = where(blocking, ratio(corral.weights, corral.weights - flat.weights), jnp.inf)
         share, blocked = jnp.min(shares), jnp.any(blocking)
-        partway = jnp.where(shares == share, 0, corral.weights * (1 - share) + share * flat.weights)
-        weights = jnp.where(futile, corral.weights, jnp.where(blocked, partway, flat.weights))
+        partway = where(shares == share, 0, corral.weights * (1 - share) + share * flat.weights)
+        weights = where(futile, corral.weights, where(blocked, partway, flat.weights))
         corral = _Corral(corral.rows, weights > 0, jnp.maximum(weights, 0))
 
         gains, lengths, distance = _gains(vertices, x, flat)
@@ -93,10 +93,8 @@ def _search(vertices: jax.Array, x: jax.Array) -> _Corral:
         point = matmul(corral.weights, vertices[corral.rows])
         edges = rescaled(vertices - flat.origin[None, :])[0]
         bare = matmul(edges, x) - matmul(edges, point)
-        gains = jnp.where(
-            far & (steps < _USUAL_STEPS * slots), bare, gains - _ROUNDING * eps * lengths
-        )
-        gains = jnp.where(members, 0, gains)
+        gains = where(far & (steps < _USUAL_STEPS * slots), bare, gains - _ROUNDING * eps * lengths)
+        gains = where(members, 0, gains)
         reached = (distance <= _ROUNDING * eps * norm(x - flat.origin)) | jnp.all(corral.used)
         done = futile | (~blocked & (reached | ~(jnp.max(gains) > 0)))
         return corral.joined_by(jnp.argmax(gains), ~done & ~blocked), done, steps + 1
@@ -108,7 +106,7 @@ def _search(vertices: jax.Array, x: jax.Array) -> _Corral:
     nearest = jnp.argmin(jax.vmap(norm)(vertices - x[None, :]))
     start = _Corral(jnp.full(slots, nearest), first, first.astype(x.dtype))
     corral, done, _ = jax.lax.while_loop(searching, step, (start, ~finite, jnp.int32(0)))
-    return corral._replace(weights=jnp.where(done & finite, corral.weights, jnp.nan))
+    return corral._replace(weights=where(done & finite, corral.weights, jnp.nan))
 
 
 def _spanning_face(vertices: jax.Array, x: jax.Array, corral: _Corral) -> _Corral:
@@ -123,7 +121,7 @@ def _spanning_face(vertices: jax.Array, x: jax.Array, corral: _Corral) -> _Corra
     def widen(state: Any) -> Any:
         corral, _ = state
         heights = jax.vmap(norm)(_flat(vertices, x, corral).across(vertices))
-        heights = jnp.where(on_face, heights - _FACE_ROUNDING * noise * (size + lengths), 0)
+        heights = where(on_face, heights - _FACE_ROUNDING * noise * (size + lengths), 0)
         wanted = (jnp.max(heights) > 0) & ~jnp.all(corral.used)
         return corral.joined_by(jnp.argmax(heights), wanted), wanted
 

@@ -12,7 +12,7 @@ import optax
 from fgjax.base.closures import Closure, arrays_of, trace
 from fgjax.base.convert import as_data, as_pytree
 from fgjax.base.node import Node, static
-from fgjax.base.vectors import PyTree, Scalar, inner, ratio, working_dtype
+from fgjax.base.vectors import PyTree, Scalar, inner, ratio, where, working_dtype
 
 
 class Located(NamedTuple):
@@ -175,6 +175,15 @@ _OPTIONAL = (
 )
 
 
+def is_redefined(objective: Objective) -> bool:
+    """Whether a subclass has changed the f of a built-in model, so that its shortcuts fail."""
+    classes = type(objective).__mro__
+    model = next(each for each in classes if "bind" in vars(each))
+    written = {name for each in classes[: classes.index(model)] for name in vars(each)}
+    has_shortcuts = objective.keeps_images and model is not Objective
+    return has_shortcuts and not written.isdisjoint({"__call__", "image"})
+
+
 def refuse_args(objective: Objective, args: tuple[Any, ...]) -> None:
     """Raise if an objective that takes no `args` was given some."""
     if args:
@@ -188,7 +197,7 @@ def secant(
     """Curvature from the change in the gradient; NaN where the trial left f's domain."""
     value, trial_gradient = trial
     curvature = ratio(inner(optax.tree.sub(trial_gradient, gradient), direction), share)
-    return jnp.where(jnp.isfinite(value), curvature, jnp.nan)
+    return where(jnp.isfinite(value), curvature, jnp.nan)
 
 
 class Function(Objective):

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from fgjax.base.checks import every
 from fgjax.base.node import Condition, enforce, static
 from fgjax.base.precision import at_full_precision, matmul
-from fgjax.base.vectors import PyTree, Scalar, ratio
+from fgjax.base.vectors import PyTree, Scalar, ratio, where
 from fgjax.objectives import matrices
 from fgjax.objectives.linear_model import LinearModel, divergence
 
@@ -41,7 +41,7 @@ class Logistic(LinearModel):
         yield Condition(binary | signed, message, self.labels)
 
     def row_losses(self, z: jax.Array) -> jax.Array:
-        return _softplus(jnp.where(self.labels > 0, -z, z))
+        return _softplus(where(self.labels > 0, -z, z))
 
     def row_curvatures(self, z: jax.Array) -> jax.Array:
         return _sigmoid(z) * _sigmoid(-z)
@@ -101,16 +101,16 @@ class Multinomial(LinearModel):
     def row_losses(self, z: jax.Array) -> jax.Array:
         # Against the other classes together, so that a small loss and its slopes keep their digits.
         is_label = jnp.asarray(self.labels)[:, None] == jnp.arange(z.shape[1], dtype=z.dtype)[None]
-        others = jnp.where(is_label, -jnp.inf, z)
+        others = where(is_label, -jnp.inf, z)
         top = jax.lax.stop_gradient(others.max(axis=1))
         rest = jnp.log(jnp.exp(others - top[:, None]).sum(axis=1))
-        return _softplus((top - jnp.where(is_label, z, 0).sum(axis=1)) + rest)
+        return _softplus((top - where(is_label, z, 0).sum(axis=1)) + rest)
 
     def row_curvatures(self, z: jax.Array) -> jax.Array:
         chances = jax.nn.softmax(z)
         is_top = jnp.argmax(z, axis=1)[:, None] == jnp.arange(z.shape[1])[None]
-        rest = jnp.where(is_top, 0, chances).sum(axis=1, keepdims=True)  # 1 − p, where p is near 1
-        return chances * jnp.where(is_top, rest, 1 - chances)
+        rest = where(is_top, 0, chances).sum(axis=1, keepdims=True)  # 1 − p, where p is near 1
+        return chances * where(is_top, rest, 1 - chances)
 
     def row_gaps(self, z: jax.Array, change: jax.Array) -> jax.Array:
         return divergence(jax.nn.log_softmax(z), change)
@@ -122,7 +122,7 @@ class Multinomial(LinearModel):
         share = ratio(jnp.maximum(excess, 0), self.weighted(chances).sum(axis=0, keepdims=True))
         taken, lack = jnp.minimum(share, 1) * chances, jnp.maximum(-excess, 0)
         given = taken.sum(axis=1, keepdims=True) * ratio(lack, lack.sum())
-        return jnp.where(lack.sum() > 0, given - taken, 0)
+        return where(lack.sum() > 0, given - taken, 0)
 
     @property
     def has_hessian_gap(self) -> bool:
@@ -139,17 +139,17 @@ class Multinomial(LinearModel):
         mixed = (chances[:, :, None] * design[:, None, :]).reshape(rows, free * width)
         across = -matmul(mixed.T, self.weighted(mixed)).reshape(free, width, free, width)
         within = jnp.einsum("ik,ia,ib->kab", curvatures[:, :-1], design, design)
-        hessian = jnp.where(jnp.eye(free, dtype=bool)[:, None, :, None], within[:, :, None], across)
+        hessian = where(jnp.eye(free, dtype=bool)[:, None, :, None], within[:, :, None], across)
         form = matrices.inverse_form(hessian.reshape(free * width, free * width))
         square = form(gradient[:, :-1].T)[0]
 
         def reach(is_class: jax.Array) -> jax.Array:
             moves = form(is_class[:, None, None] * design.T[None])
-            return jnp.max(jnp.where(curvatures.sum(axis=1) > 0, moves, 0))
+            return jnp.max(where(curvatures.sum(axis=1) > 0, moves, 0))
 
         # Curvature decays with the spread of a row's changes, which is at most twice the largest.
         stays = 2**2 * square * jax.lax.map(reach, jnp.eye(free, dtype=z.dtype)).max() < 1
-        return jnp.where(stays & self._is_level(z, subgradient), square, jnp.inf)
+        return where(stays & self._is_level(z, subgradient), square, jnp.inf)
 
     def _is_level(self, z: jax.Array, subgradient: PyTree) -> jax.Array:
         """Whether a subgradient has no part along the common shift of all classes but rounding."""

@@ -16,7 +16,7 @@ import optax
 from fgjax.base.convert import as_array, as_matrix, is_sparse, warn_unless_finite
 from fgjax.base.node import Condition, static
 from fgjax.base.precision import matmul
-from fgjax.base.vectors import PyTree, Scalar, cast, ratio
+from fgjax.base.vectors import PyTree, Scalar, cast, ratio, where
 from fgjax.objectives import matrices
 from fgjax.objectives.base import Columns, Objective, Tangent, refuse_args
 from fgjax.objectives.columns import ModelColumns
@@ -181,7 +181,7 @@ class LinearModel(ImageLoss):
         """
         slopes = self.row_slopes(z)
         excess = self.weighted(slopes).sum(axis=0, keepdims=True)
-        heavy = jnp.where((slopes > 0) == (excess > 0), slopes, 0)
+        heavy = where((slopes > 0) == (excess > 0), slopes, 0)
         share = ratio(excess, self.weighted(heavy).sum(axis=0, keepdims=True))
         return -jnp.minimum(share, 1) * heavy
 
@@ -233,7 +233,7 @@ class LinearModel(ImageLoss):
             square = form(gradient)[0]
             # By Cauchy-Schwarz, this bounds how far a Newton step moves each prediction.
             stays = (square * form(design.T) < room**2) | (curvatures == 0)
-            return jnp.where(jnp.all(stays), factor * square, jnp.inf)
+            return where(jnp.all(stays), factor * square, jnp.inf)
 
         each = subgradient, self.weighted(curvatures), jnp.broadcast_to(room, z.shape)
         if z.ndim == 1:
@@ -252,6 +252,6 @@ def divergence(log_base: jax.Array, change: jax.Array) -> jax.Array:
     base = jnp.exp(log_base)
     moved = jnp.maximum(base + change, 0)
     is_near = abs(change) < base / 2
-    near = jnp.log1p(jnp.where(is_near, change, 0) / jnp.where(is_near, base, 1))
-    far = jnp.log(jnp.where(moved > 0, moved, 1)) - log_base
-    return moved * jnp.where(is_near, near, far) - change
+    near = jnp.log1p(where(is_near, change, 0) / where(is_near, base, 1))
+    far = jnp.log(where(moved > 0, moved, 1)) - log_base
+    return moved * where(is_near, near, far) - change

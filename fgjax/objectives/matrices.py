@@ -10,7 +10,7 @@ import numpy as np
 
 from fgjax.base.convert import is_sparse
 from fgjax.base.precision import matmul
-from fgjax.base.vectors import PyTree
+from fgjax.base.vectors import PyTree, where
 from fgjax.numerics.factors import cholesky, solve_lower
 
 LARGE = 2**21  # entries: beyond the cache, so that reading the matrix is most of a round
@@ -91,7 +91,7 @@ def diagonal(matrix: Any) -> jax.Array:
     if matrix.n_sparse != 2:
         matrix = matrix.update_layout(n_batch=0, n_dense=0)
     rows, columns = matrix.indices.T
-    return jax.ops.segment_sum(jnp.where(rows == columns, matrix.data, 0), rows, matrix.shape[0])
+    return jax.ops.segment_sum(where(rows == columns, matrix.data, 0), rows, matrix.shape[0])
 
 
 def inverse_form(hessian: jax.Array) -> Callable[[jax.Array], jax.Array]:
@@ -109,4 +109,4 @@ def inverse_form(hessian: jax.Array) -> Callable[[jax.Array], jax.Array]:
 
 def inf_if_nan(bound: jax.Array) -> jax.Array:
     """A bound that could not be computed is no bound."""
-    return jnp.where(jnp.isnan(bound), jnp.inf, bound)
+    return where(jnp.isnan(bound), jnp.inf, bound)

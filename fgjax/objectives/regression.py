@@ -11,7 +11,7 @@ from fgjax.base.checks import as_scalar, non_negative, positive
 from fgjax.base.convert import is_sparse
 from fgjax.base.node import Condition, static
 from fgjax.base.precision import matmul
-from fgjax.base.vectors import PyTree, Scalar, inner
+from fgjax.base.vectors import PyTree, Scalar, inner, where
 from fgjax.objectives import matrices
 from fgjax.objectives.base import Located
 from fgjax.objectives.linear_model import LinearModel, Region, by_row, divergence
@@ -103,8 +103,8 @@ class Huber(LinearModel):
     def row_losses(self, z: jax.Array) -> jax.Array:
         residual = z - self.b
         inside = abs(residual) <= self.delta
-        square = jnp.where(inside, residual, 0) ** 2 / 2
-        return jnp.where(inside, square, self.delta * (abs(residual) - self.delta / 2))
+        square = where(inside, residual, 0) ** 2 / 2
+        return where(inside, square, self.delta * (abs(residual) - self.delta / 2))
 
     def row_curvatures(self, z: jax.Array) -> jax.Array:
         return (abs(z - self.b) <= self.delta).astype(z.dtype)
@@ -141,14 +141,14 @@ class Poisson(LinearModel):
     def lower_bound(self) -> Scalar:  # type: ignore[override]
         """The loss of a model that predicts every count exactly."""
         counts = jnp.asarray(self.counts)
-        return self.reduced(counts - counts * jnp.log(jnp.where(counts > 0, counts, 1)))
+        return self.reduced(counts - counts * jnp.log(where(counts > 0, counts, 1)))
 
     def _finite(self, z: jax.Array) -> jax.Array:
         """z, capped in the rows of weight 0, whose overflow would make the sum NaN."""
         if self.weights is None:
             return z
         cap = math.log(jnp.finfo(z.dtype).max) / 2
-        return jnp.where((by_row(jnp.asarray(self.weights), z) == 0) & (z > cap), cap, z)
+        return where((by_row(jnp.asarray(self.weights), z) == 0) & (z > cap), cap, z)
 
     def row_losses(self, z: jax.Array) -> jax.Array:
         return jnp.exp(self._finite(z)) - self.counts * z

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import optax
 
 from fgjax.base.node import Node, static
-from fgjax.base.vectors import Scalar, ratio, root
+from fgjax.base.vectors import Scalar, ratio, root, where
 
 _ASPECT = 4  # a block's longer side over its shorter, at most; this bounds the factors' memory
 _DAMPING = 1e-3  # of the mean eigenvalue: far above float32's error in the eigenvalues
@@ -53,7 +53,7 @@ class Muon(Preconditioner):
     ) -> tuple[jax.Array, Any]:
         """The orthogonalised momentum."""
         unit, fade = self.unit(momentum)
-        unit = jnp.where(fade > 0, unit, 1)  # optax takes a norm, which has no derivative at 0
+        unit = where(fade > 0, unit, 1)  # optax takes a norm, which has no derivative at 0
         muon = optax.contrib.scale_by_muon(beta=0.0, nesterov=False)
         orthogonal: Any = muon.update(unit, muon.init(unit))[0]
         return fade * math.sqrt(max(unit.shape)) * orthogonal, state

@@ -10,7 +10,16 @@ import optax
 from fgjax.base.checks import as_scalar, is_traced
 from fgjax.base.convert import as_point
 from fgjax.base.node import Node
-from fgjax.base.vectors import PyTree, Scalar, all_finite, inner, select, widened, working_dtype
+from fgjax.base.vectors import (
+    PyTree,
+    Scalar,
+    all_finite,
+    inner,
+    select,
+    where,
+    widened,
+    working_dtype,
+)
 from fgjax.numerics.affine_maps import AffineMap
 from fgjax.sets.base import Slack
 from fgjax.sets.subclassing import Method, checked_point, converted_fields, wrap_methods
@@ -35,7 +44,7 @@ def _accepted(penalty: "Penalty", step: jax.Array) -> jax.Array:
     if penalty.accepts_zero_step:
         return step
     limits = jnp.finfo(step.dtype)
-    return jnp.where(step < limits.tiny, limits.eps**2, step)
+    return where(step < limits.tiny, limits.eps**2, step)
 
 
 def _checked_value(value: Method) -> Method:
@@ -275,7 +284,7 @@ def above_zero(penalty: Penalty, x: PyTree, g: PyTree) -> jax.Array:
 def share_within(size: jax.Array, limit: jax.Array) -> jax.Array:
     """The largest s in [0, 1] with s·size ≤ limit, entry by entry."""
     fits = size <= limit
-    return jnp.where(fits, 1, limit / jnp.where(fits, 1, size))
+    return where(fits, 1, limit / where(fits, 1, size))
 
 
 def least_share(shares: PyTree) -> jax.Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from fgjax.base.checks import non_negative
 from fgjax.base.node import Condition
-from fgjax.base.vectors import PyTree, ratio
+from fgjax.base.vectors import PyTree, ratio, where
 from fgjax.numerics.entropic import entropic_level, entropic_prox, kl_terms, x_log_x
 from fgjax.numerics.thresholds import project_box
 from fgjax.penalties.entrywise import Bounds, Coefficients, Entrywise
@@ -42,21 +42,21 @@ class Entropy(Entrywise):
         return Coefficients(curvature=weight)
 
     def entry_value(self, x: Array, c: Coefficients) -> Array:
-        return jnp.where(x < 0, jnp.inf, c.curvature * x_log_x(x))
+        return where(x < 0, jnp.inf, c.curvature * x_log_x(x))
 
     def entry_prox(self, x: Array, step: Array, c: Coefficients) -> Array:
         return entropic_prox(x, entropic_level(step, c.curvature))
 
     def entry_response(self, g: Array, bounds: Bounds, c: Coefficients) -> Array:
         curved = project_box(jnp.exp(-ratio(g, c.curvature) - 1), *bounds)
-        return jnp.where(c.curvature == 0, super().entry_response(g, bounds, c), curved)
+        return where(c.curvature == 0, super().entry_response(g, bounds, c), curved)
 
     def entry_excess(self, x: Array, g: Array, bounds: Bounds, c: Coefficients) -> Array:
         free = -ratio(g, c.curvature) - 1
         log_best = project_box(free, jnp.log(bounds[0]), jnp.log(bounds[1]))
-        bound = jnp.where(log_best > free, *bounds)
-        push = jnp.where(log_best == free, 0, (g + c.curvature * (log_best + 1)) * (x - bound))
+        bound = where(log_best > free, *bounds)
+        push = where(log_best == free, 0, (g + c.curvature * (log_best + 1)) * (x - bound))
         curved = c.curvature * kl_terms(x, log_best) + jnp.abs(push)
         linear = super().entry_excess(x, g, bounds, c._replace(curvature=0 * c.curvature))
         # Where the box allows only 0 there is no logarithm, and nothing to gain.
-        return jnp.where((c.curvature == 0) | (bounds[1] == 0), linear, curved)
+        return where((c.curvature == 0) | (bounds[1] == 0), linear, curved)

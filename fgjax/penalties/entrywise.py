@@ -11,7 +11,7 @@ import optax
 from fgjax.base.checks import every, matching
 from fgjax.base.convert import as_floats
 from fgjax.base.node import Condition
-from fgjax.base.vectors import PyTree, Scalar, ratio, total
+from fgjax.base.vectors import PyTree, Scalar, ratio, total, where
 from fgjax.numerics.thresholds import project_box, soft_threshold
 from fgjax.penalties.base import Penalty, least_share, share_within
 from fgjax.penalties.parameters import (
@@ -67,7 +67,7 @@ class Entrywise(Penalty):
             value = weighted(c.left, jnp.maximum(-x, 0)) + weighted(c.right, jnp.maximum(x, 0))
         if c.curvature is None:
             return jnp.asarray(value)
-        barred = jnp.where(forbids(c.curvature) & (x != 0), jnp.inf, 0)
+        barred = where(forbids(c.curvature) & (x != 0), jnp.inf, 0)
         return value + (finite_part(c.curvature) * x) * x / 2 + barred
 
     def entry_prox(self, x: Array, step: Array, c: Coefficients) -> Array:
@@ -76,28 +76,28 @@ class Entrywise(Penalty):
             right = threshold_for(c.right, step)
             x = soft_threshold(x, right, None if c.left is c.right else threshold_for(c.left, step))
         if c.curvature is not None:
-            x = jnp.where(forbids(c.curvature), 0, x / (1 + step * finite_part(c.curvature)))
+            x = where(forbids(c.curvature), 0, x / (1 + step * finite_part(c.curvature)))
         return x
 
     def entry_response(self, g: Array, bounds: Bounds, c: Coefficients) -> Array:
         """The minimiser of g·u + ψ(u) within the bounds; infinite if there is none."""
         pull = soft_threshold(-g, c.right, c.left)
-        endless = jnp.where(pull > 0, jnp.inf, jnp.where(pull < 0, -jnp.inf, pull))
+        endless = where(pull > 0, jnp.inf, where(pull < 0, -jnp.inf, pull))
         return project_box(ratio(pull, c.curvature, endless), *bounds)
 
     def entry_excess(self, x: Array, g: Array, bounds: Bounds, c: Coefficients) -> Array:
         """How far g·x + ψ(x) is above its minimum within the bounds, as three terms of one sign."""
         # Scaling can leave g a rounding error beyond what the slope holds.
-        g = jnp.where(_entry_scale(g, bounds, c) < 1, jnp.where(g > 0, c.left, -c.right), g)
+        g = where(_entry_scale(g, bounds, c) < 1, where(g > 0, c.left, -c.right), g)
         best = Entrywise.entry_response(self, g, bounds, c)
-        slope = jnp.where(best > 0, c.right, -c.left)
-        subgradient = jnp.where(best == 0, jnp.clip(-g, -c.left, c.right), slope)
+        slope = where(best > 0, c.right, -c.left)
+        subgradient = where(best == 0, jnp.clip(-g, -c.left, c.right), slope)
         at_bound = (best == bounds[0]) | (best == bounds[1])
-        multiplier = jnp.where(at_bound, g + subgradient + c.curvature * best, 0)
+        multiplier = where(at_bound, g + subgradient + c.curvature * best, 0)
         move = x - best
-        kink = jnp.where(x > 0, c.right - subgradient, c.left + subgradient) * jnp.abs(x)
+        kink = where(x > 0, c.right - subgradient, c.left + subgradient) * jnp.abs(x)
         excess = kink + jnp.abs(multiplier * move) + (c.curvature * move) * move / 2
-        return jnp.where(jnp.isinf(best), jnp.inf, excess)
+        return where(jnp.isinf(best), jnp.inf, excess)
 
     def normalised(self) -> dict[str, Any]:
         return {name: as_floats(field, name) for name, field in vars(self).items()}
@@ -134,8 +134,8 @@ class Entrywise(Penalty):
         def apply(*arguments: Any) -> Array:
             *leaves, lower, upper, given = arguments
             c = Coefficients(*(jnp.zeros_like(lower) if part is None else part for part in given))
-            lower = jnp.where(forbids(c.left) | forbids(c.curvature), jnp.maximum(lower, 0), lower)
-            upper = jnp.where(forbids(c.right) | forbids(c.curvature), jnp.minimum(upper, 0), upper)
+            lower = where(forbids(c.left) | forbids(c.curvature), jnp.maximum(lower, 0), lower)
+            upper = where(forbids(c.right) | forbids(c.curvature), jnp.minimum(upper, 0), upper)
             limits = jnp.maximum(lower, self.floor), upper
             return function(*leaves, limits, Coefficients(*map(finite_part, c)))
 
@@ -213,10 +213,10 @@ class Entrywise(Penalty):
 
 
 def _clipped(x: Array, lower: Array, upper: Array) -> Array:
-    return jnp.where(x < lower, lower, jnp.where(x > upper, upper, x))
+    return where(x < lower, lower, where(x > upper, upper, x))
 
 
 def _entry_scale(g: Array, bounds: Bounds, c: Coefficients) -> Array:
     """Only the slope can stop an entry with no curvature and no bound downhill."""
-    is_open = (c.curvature == 0) & jnp.isinf(jnp.where(g > 0, *bounds))
-    return share_within(jnp.where(is_open, jnp.abs(g), 0), jnp.where(g > 0, c.left, c.right))
+    is_open = (c.curvature == 0) & jnp.isinf(where(g > 0, *bounds))
+    return share_within(where(is_open, jnp.abs(g), 0), where(g > 0, c.left, c.right))

@@ -10,7 +10,7 @@ import numpy as np
 from fgjax.base.checks import every, is_traced, matching
 from fgjax.base.convert import as_floats
 from fgjax.base.node import Condition
-from fgjax.base.vectors import PyTree, Scalar, ratio, ravel, root, total
+from fgjax.base.vectors import PyTree, Scalar, ratio, ravel, root, total, where
 from fgjax.numerics.scaling import unit_for
 from fgjax.penalties.base import Norm, least_share, share_within
 from fgjax.penalties.parameters import (
@@ -187,8 +187,8 @@ class GroupLasso(Norm):
             norms, direction = _polar(v, groups)
             levels = threshold_for(groups.weights, step)
             erased = norms < levels
-            moved = v - groups.spread(jnp.where(erased, 0, levels), v) * direction
-            return jnp.where(groups.spread(erased, v), 0, moved)
+            moved = v - groups.spread(where(erased, 0, levels), v) * direction
+            return where(groups.spread(erased, v), 0, moved)
 
         restore, parts = self._grouped(x)
         return restore([shrink(*part) for part in parts])

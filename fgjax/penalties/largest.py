@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from fgjax.base.checks import as_scalar, non_negative, positive
 from fgjax.base.node import Condition
-from fgjax.base.vectors import PyTree, Scalar, inner, ratio, ravel, total
+from fgjax.base.vectors import PyTree, Scalar, inner, ratio, ravel, total, where
 from fgjax.numerics.thresholds import SUM_ROUNDING, project_capped_simplex
 from fgjax.penalties.base import Penalty, above_zero
 from fgjax.sets.base import Slack
@@ -48,7 +48,7 @@ class SumLargest(Penalty):
     def _numbers(self, v: jax.Array) -> tuple[jax.Array, jax.Array]:
         """k, at most the number of entries, and the weight."""
         k = jnp.asarray(self.bind(v).k, v.dtype)
-        return jnp.where(k > v.size, v.size, k), jnp.asarray(self.weight, v.dtype)
+        return where(k > v.size, v.size, k), jnp.asarray(self.weight, v.dtype)
 
     def value(self, x: PyTree) -> jax.Array:
         v = ravel(x)[0]
@@ -71,11 +71,11 @@ class SumLargest(Penalty):
         tied = ~top & (falls != 0)
         # On those entries the prox is affine. Measured from one of them, the level is exact.
         base = jax.lax.stop_gradient(v[jnp.argmax(tied)])
-        rest = total(jnp.where(tied, v - base, 0)) - fall * (k - jnp.sum(top, dtype=v.dtype))
+        rest = total(where(tied, v - base, 0)) - fall * (k - jnp.sum(top, dtype=v.dtype))
         level = base + ratio(rest, jnp.sum(tied, dtype=v.dtype))
         # With no fall, equal entries must not be coupled.
-        level = jnp.where(fall == 0, v - fall * (falls / jax.lax.stop_gradient(cap)), level)
-        return restore(jnp.where(tied, level, jnp.where(top, v - fall, v)))
+        level = where(fall == 0, v - fall * (falls / jax.lax.stop_gradient(cap)), level)
+        return restore(where(tied, level, where(top, v - fall, v)))
 
     def certifies(self, x: PyTree) -> bool:
         return False
@@ -86,9 +86,9 @@ class SumLargest(Penalty):
         k, weight = self._numbers(dual)
         rounding = SUM_ROUNDING * jnp.finfo(dual.dtype).eps
         wanted, found = k * weight, total(dual)
-        scale = jnp.where(found > wanted * (1 + rounding), ratio(wanted, found), 1)
+        scale = where(found > wanted * (1 + rounding), ratio(wanted, found), 1)
         fits = jnp.all((dual >= -rounding * weight) & (scale * dual <= weight * (1 + rounding)))
         fits &= found >= wanted * (1 - rounding)
         amount = above_zero(self, ravel(x)[0], -scale * dual)
-        unscaled = jnp.where(weight == 0, 0, jnp.inf)
-        return Slack(jnp.where(fits, scale, 0), jnp.where(fits, amount, unscaled))
+        unscaled = where(weight == 0, 0, jnp.inf)
+        return Slack(where(fits, scale, 0), where(fits, amount, unscaled))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from fgjax.base.checks import as_scalar, positive
 from fgjax.base.node import Condition
 from fgjax.base.precision import matmul
-from fgjax.base.vectors import PyTree, Scalar, largest, ratio, root
+from fgjax.base.vectors import PyTree, Scalar, largest, ratio, root, where
 from fgjax.numerics.scaling import unit_for
 from fgjax.numerics.spectral import map_eigenvalues
 from fgjax.numerics.thresholds import clamped
@@ -25,7 +25,7 @@ def _barrier_prox(values: jax.Array, level: jax.Array) -> jax.Array:
     unit = unit_for(jax.lax.stop_gradient(jnp.maximum(jnp.abs(values), jnp.sqrt(level))))
     value, small = values / unit, level / unit
     length = root(value * value + 4 * (small / unit))
-    u = jnp.where(value > 0, unit * ((value + length) / 2), ratio(2 * small, length - value))
+    u = where(value > 0, unit * ((value + length) / 2), ratio(2 * small, length - value))
     # A smaller eigenvalue could come out negative in the matrix.
     least = _NOISE * len(u) ** 0.5 * jnp.finfo(u.dtype).eps * largest(jax.lax.stop_gradient(u))
     return clamped(u, least, jnp.inf)
@@ -35,7 +35,7 @@ def _factor(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Whether a symmetric matrix is positive definite, and its Cholesky factor if so, or else I."""
     is_definite = jnp.all(jnp.diag(jnp.linalg.cholesky(jax.lax.stop_gradient(matrix))) > 0)
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-    return is_definite, jnp.linalg.cholesky(jnp.where(is_definite, matrix, identity))
+    return is_definite, jnp.linalg.cholesky(where(is_definite, matrix, identity))
 
 
 class LogDet(Penalty):
@@ -73,8 +73,8 @@ class LogDet(Penalty):
     def value(self, x: PyTree) -> jax.Array:
         matrix, weight, _ = self._read(x)
         is_definite, factor = _factor(matrix)
-        outside = jnp.where(jnp.isnan(matrix).any(), jnp.nan, jnp.inf)
-        return jnp.where(is_definite, -2 * weight * jnp.sum(jnp.log(jnp.diag(factor))), outside)
+        outside = where(jnp.isnan(matrix).any(), jnp.nan, jnp.inf)
+        return where(is_definite, -2 * weight * jnp.sum(jnp.log(jnp.diag(factor))), outside)
 
     def prox(self, x: PyTree, step: Scalar) -> PyTree:
         matrix, weight, restore = self._read(x)
@@ -85,7 +85,7 @@ class LogDet(Penalty):
         """The symmetric part if it is definite. The domain is open, so otherwise a point inside."""
         matrix, weight, restore = self._read(x)
         inside = map_eigenvalues(_barrier_prox, matrix, weight)
-        return restore(jnp.where(_factor(matrix)[0], matrix, inside))
+        return restore(where(_factor(matrix)[0], matrix, inside))
 
     def slack(self, x: PyTree, g: PyTree) -> Slack:
         """weight·(tr M − log det M − n) for M = XG/weight, as a sum of terms of one sign."""
@@ -96,4 +96,4 @@ class LogDet(Penalty):
         logs = 2 * jnp.log(jnp.diag(half))
         amount = weight * (jnp.sum(jnp.tril(half, -1) ** 2) + jnp.sum(jnp.expm1(logs) - logs))
         holds = is_inside & is_bounded
-        return Slack(holds.astype(amount.dtype), jnp.where(holds, amount, jnp.inf))
+        return Slack(holds.astype(amount.dtype), where(holds, amount, jnp.inf))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from fgjax.base.checks import as_scalar
 from fgjax.base.node import Condition
-from fgjax.base.vectors import PyTree, Scalar, largest, norm, ravel, total
+from fgjax.base.vectors import PyTree, Scalar, largest, norm, ravel, total, where
 from fgjax.numerics.lp import l2_lmo
 from fgjax.numerics.singular_thresholding import shrink_singular_values
 from fgjax.numerics.spectral import singular_values
@@ -50,9 +50,7 @@ class ScaledNorm(Norm):
         return weighted(jnp.asarray(self.weight, size.dtype), size)
 
     def nearest(self, x: PyTree) -> PyTree:
-        return jax.tree.map(
-            lambda v: jnp.where(forbids(jnp.asarray(self.weight, v.dtype)), 0, v), x
-        )
+        return jax.tree.map(lambda v: where(forbids(jnp.asarray(self.weight, v.dtype)), 0, v), x)
 
     def certifies(self, x: PyTree) -> bool:
         return may_be_positive(self.weight)
@@ -81,7 +79,7 @@ class L2(ScaledNorm):
     def prox(self, x: PyTree, step: Scalar) -> PyTree:
         (v, restore), level = ravel(x), self.level(step)
         erased = norm(v) < level
-        return restore(jnp.where(erased, 0, v + jnp.where(erased, 0, level) * l2_lmo(v)))
+        return restore(where(erased, 0, v + where(erased, 0, level) * l2_lmo(v)))
 
 
 class LInf(ScaledNorm):
@@ -103,17 +101,17 @@ class LInf(ScaledNorm):
         v, restore = ravel(x)
         sizes, budget = jnp.abs(v), self.level(step)
         erased = jnp.sum(sizes) < budget
-        budget = jnp.where(erased, 0, budget)
+        budget = where(erased, 0, budget)
         cuts = project_simplex(*jax.lax.stop_gradient((sizes, budget)))
         clipped = (cuts > 0) | (sizes == largest(v))
         # Measured from the top, the level is exact when there is little to cut.
         top = jax.lax.stop_gradient(largest(v))
-        drop = jnp.sum(jnp.where(clipped, top - sizes, 0)) + budget
+        drop = jnp.sum(where(clipped, top - sizes, 0)) + budget
         count = jnp.maximum(jnp.sum(clipped, dtype=v.dtype), 1)
         level = top - drop / count
         # With no budget, tied entries must not be coupled.
-        moved = jnp.where(budget == 0, v - jnp.sign(v) * budget / count, jnp.sign(v) * level)
-        return restore(jnp.where(erased, 0, jnp.where(clipped, moved, v)))
+        moved = where(budget == 0, v - jnp.sign(v) * budget / count, jnp.sign(v) * level)
+        return restore(where(erased, 0, where(clipped, moved, v)))
 
 
 class Nuclear(ScaledNorm):

@@ -21,6 +21,7 @@ from fgjax.base.vectors import (
     ravel,
     select,
     total,
+    where,
     widened,
     working_dtype,
 )
@@ -157,7 +158,7 @@ class ProxThenProject(Term):
     def _l2(self, x: PyTree) -> jax.Array:
         """l2. An infinite one is lowered, which can only add to the slack at x = 0."""
         l2 = jnp.asarray(self._parts()[1], working_dtype(x))
-        return jnp.where(forbids(l2), jnp.finfo(l2.dtype).max ** 0.5, l2)
+        return where(forbids(l2), jnp.finfo(l2.dtype).max ** 0.5, l2)
 
     def _unabsorbed(self, g: PyTree) -> PyTree:
         return _negative(self._parts()[0].prox(_negative(g), 1.0))
@@ -190,11 +191,11 @@ class ProxThenProject(Term):
         normal = select(l2 > 0, optax.tree.scale(l2, optax.tree.sub(best, target)), rest)
         # The set's own slack holds even if its projection is inexact, so it comes first.
         scale, linear = self.constraint.slack(x, in_dtypes_of(x, normal))
-        linear = jnp.where(scale == 1, linear, jnp.maximum(inner(normal, move), 0))
+        linear = where(scale == 1, linear, jnp.maximum(inner(normal, move), 0))
         absorbed = above_zero(self._parts()[0], x, optax.tree.sub(g, rest))
         amount = absorbed + linear + inner(optax.tree.scale(l2, move), move) / 2
         bounded = (scale == 1) | (l2 > 0)
-        return Slack(bounded.astype(amount.dtype), jnp.where(bounded, amount, self.value(x)))
+        return Slack(bounded.astype(amount.dtype), where(bounded, amount, self.value(x)))
 
 
 class OnSimplex(ProxThenProject):
@@ -208,7 +209,7 @@ class OnSimplex(ProxThenProject):
         l1: Any = super()._parts()[0]
         weights = ravel(matching(l1.weight, x, "weight"))[0]
         tilt = finite_part(weights) - jax.lax.stop_gradient(jnp.min(weights))
-        return jnp.where(forbids(weights), 0, tilt), forbids(weights)
+        return where(forbids(weights), 0, tilt), forbids(weights)
 
     def joint_prox(self, x: PyTree, step: jax.Array) -> PyTree:
         (v, restore), (tilt, is_forbidden) = ravel(x), self._tilt(x)
@@ -217,7 +218,7 @@ class OnSimplex(ProxThenProject):
         steepest = jnp.maximum(largest(jax.lax.stop_gradient(tilt)), 1)
         most = jnp.finfo(step.dtype).max / _HEADROOM
         moved = v / shrink - jnp.minimum(step / shrink, most / steepest) * tilt
-        return self.constraint.project(restore(jnp.where(is_forbidden, -2 * most, moved)))
+        return self.constraint.project(restore(where(is_forbidden, -2 * most, moved)))
 
     def joint_nearest(self, x: PyTree) -> PyTree:
         return self.joint_prox(x, jnp.zeros((), working_dtype(x)))
@@ -229,7 +230,7 @@ class OnSimplex(ProxThenProject):
         mass = jnp.asarray(_limits(self.constraint).total, costs.dtype)
         high = 2 * (largest(costs) + self._l2(g) * mass) + limits.tiny / limits.eps
         high = jax.lax.stop_gradient(jnp.minimum(high, limits.max))
-        return restore(jnp.where(is_forbidden, high, costs))
+        return restore(where(is_forbidden, high, costs))
 
     def joint_response(self, g: PyTree) -> PyTree:
         return super().joint_response(self._tilted(g))
@@ -275,7 +276,7 @@ class EntropyOnSimplex(Term):
         log_best = jnp.log(mass) + jax.nn.log_softmax(self._scores(costs))
         divergence = weight * jnp.sum(kl_terms(ravel(x)[0], log_best))
         scale, linear = self.constraint.slack(x, g)
-        return Slack(scale, jnp.where(weight > 0, divergence, linear))
+        return Slack(scale, where(weight > 0, divergence, linear))
 
 
 class ProjectThenProx(ProxThenClip):
@@ -334,4 +335,4 @@ class ByBlock(Term):
         # Each part now takes all of the scaled g, unless rounding has moved it out of a cone.
         least = least_share([slack.scale for slack in slacks])
         agreed = least > 1 - _ROUNDING * jnp.finfo(scale.dtype).eps
-        return Slack(scale, jnp.where(agreed, total([slack.amount for slack in slacks]), jnp.inf))
+        return Slack(scale, where(agreed, total([slack.amount for slack in slacks]), jnp.inf))

@@ -8,7 +8,8 @@ import numpy as np
 
 from fgjax.base.checks import every, is_traced, matching
 from fgjax.base.node import Condition
-from fgjax.base.vectors import PyTree
+from fgjax.base.programs import inlined
+from fgjax.base.vectors import PyTree, where
 from fgjax.sets.variables import is_scalar
 
 
@@ -44,14 +45,16 @@ def forbids(weight: jax.Array) -> jax.Array:
 
 def finite_part(weight: jax.Array) -> jax.Array:
     """The weight, with 0 where it is infinite."""
-    return jnp.where(forbids(weight), 0, weight)
+    return where(forbids(weight), 0, weight)
 
 
+@inlined
 def weighted(weight: jax.Array, size: jax.Array) -> jax.Array:
     """weight·size for a size of at least 0, where ∞·0 is 0. Its derivatives are finite."""
-    return finite_part(weight) * size + jnp.where(forbids(weight) & (size > 0), jnp.inf, 0)
+    return finite_part(weight) * size + where(forbids(weight) & (size > 0), jnp.inf, 0)
 
 
+@inlined
 def threshold_for(weight: jax.Array, step: jax.Array) -> jax.Array:
     """weight·step, where ∞·0 is ∞: what is forbidden stays so at any step."""
-    return jnp.where(forbids(weight), jnp.inf, finite_part(weight) * step)
+    return where(forbids(weight), jnp.inf, finite_part(weight) * step)

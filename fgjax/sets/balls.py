@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from fgjax.base.checks import as_scalar, finite, non_negative
 from fgjax.base.convert import as_floats, as_point
 from fgjax.base.node import Condition
-from fgjax.base.vectors import PyTree, Scalar, inner, norm, ratio
+from fgjax.base.vectors import PyTree, Scalar, inner, norm, ratio, where
 from fgjax.numerics import lp
 from fgjax.numerics.thresholds import project_l1_ball, project_l1_ball_by_entry
 from fgjax.sets.base import ConvexSet, Slack
@@ -87,14 +87,14 @@ class GaugeBall(Ball):
         """‖x − center‖ / radius, which is at most 1 on the set; its derivative at 0 is 0."""
         x = as_point(x)
         size = self.own_norm(self.shifted(flatten(x)[0], x, -1), x)
-        outside = jnp.where(size == 0, 0, jax.lax.stop_gradient(size) * jnp.inf)
+        outside = where(size == 0, 0, jax.lax.stop_gradient(size) * jnp.inf)
         return ratio(size, jnp.asarray(self.radius, size.dtype), outside)
 
     @property
     def strong_convexity(self) -> jax.Array:
         """The set's modulus of strong convexity in its own norm; 0 if it has none."""
         modulus = self.unit_modulus()
-        return ratio(modulus, self.radius, jnp.where(modulus > 0, jnp.inf, 0))
+        return ratio(modulus, self.radius, where(modulus > 0, jnp.inf, 0))
 
     @property
     def gauge_convexity(self) -> jax.Array:

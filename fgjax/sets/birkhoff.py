@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from fgjax.base.vectors import PyTree
+from fgjax.base.vectors import PyTree, where
 from fgjax.numerics.doubly_stochastic import project_doubly_stochastic, with_finite_entries
 from fgjax.numerics.scaling import rescaled
 from fgjax.sets.square import SquareSet
@@ -32,4 +32,4 @@ class Birkhoff(SquareSet):
         costs = rescaled(with_finite_entries(jax.lax.stop_gradient(matrix)))[0]
         rows, columns = optax.assignment.hungarian_algorithm(costs)
         vertex = jnp.zeros_like(costs).at[rows, columns].set(1)
-        return restore(jnp.where(jnp.isnan(matrix).any(), jnp.nan, vertex))
+        return restore(where(jnp.isnan(matrix).any(), jnp.nan, vertex))

@@ -9,7 +9,7 @@ import numpy as np
 import optax
 
 from fgjax.base.convert import as_point
-from fgjax.base.vectors import PyTree, ratio, ravel, working_dtype
+from fgjax.base.vectors import PyTree, ratio, ravel, where, working_dtype
 from fgjax.sets.base import ConvexSet, Limits, LinearRows, Slack
 from fgjax.sets.variables import by_leaf, free_slack, is_scalar
 
@@ -115,7 +115,7 @@ class Blocks(ConvexSet):
         )
         scale = jnp.min(scales, initial=1)
         # A set's slack is proportional to the scale of g.
-        return Slack(scale, jnp.sum(jnp.where(scale == 0, 0, amounts * ratio(scale, scales))))
+        return Slack(scale, jnp.sum(where(scale == 0, 0, amounts * ratio(scale, scales))))
 
 
 def _is_part(node: Any) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 from fgjax.base.checks import every, is_traced, matching
 from fgjax.base.convert import as_floats
 from fgjax.base.node import Condition
-from fgjax.base.vectors import PyTree, inner
+from fgjax.base.vectors import PyTree, inner, where
 from fgjax.numerics.thresholds import project_box
 from fgjax.sets.base import ConvexSet, Limits, Slack
 from fgjax.sets.variables import flatten, listed, slack_where, spread
@@ -94,7 +94,7 @@ class Box(ConvexSet):
 
         def choose(g: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
             level = project_box(jnp.zeros_like(g), lower, upper) + g  # g is 0 or NaN here
-            return jnp.where(g > 0, lower, jnp.where(g < 0, upper, level))
+            return where(g > 0, lower, where(g < 0, upper, level))
 
         g = jax.lax.stop_gradient(g)
         return jax.tree.map(choose, g, *self._bounds(g))
@@ -102,10 +102,10 @@ class Box(ConvexSet):
     def slack(self, x: PyTree, g: PyTree) -> Slack:
         v, costs = flatten(x)[0], flatten(g, "g")[0]
         lower, upper = spread(self.lower, x, "lower"), spread(self.upper, x, "upper")
-        best = jnp.where(costs > 0, lower, jnp.where(costs < 0, upper, v))
+        best = where(costs > 0, lower, where(costs < 0, upper, v))
         bounded = ~jnp.isinf(best)
         # A bound rounded to half precision can leave x just outside; that earns no credit.
-        distance = jnp.abs(v - jnp.where(bounded, best, v))
+        distance = jnp.abs(v - where(bounded, best, v))
         return slack_where(bounded.all(), inner(jnp.abs(costs), distance))
 
 
@@ -123,7 +123,7 @@ class NonNegative(ConvexSet):
 
     def project(self, x: PyTree) -> PyTree:
         """The nearest point of the set."""
-        return jax.tree.map(lambda leaf: jnp.where(leaf <= 0, 0, leaf), x)
+        return jax.tree.map(lambda leaf: where(leaf <= 0, 0, leaf), x)
 
     def slack(self, x: PyTree, g: PyTree) -> Slack:
         return Box(0.0, np.inf).slack(x, g)

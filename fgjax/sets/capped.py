@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from fgjax.base.checks import as_scalar, every, non_negative
 from fgjax.base.convert import as_floats, as_point
 from fgjax.base.node import Condition, enforce
-from fgjax.base.vectors import PyTree, Scalar, inner
+from fgjax.base.vectors import PyTree, Scalar, inner, where
 from fgjax.numerics.thresholds import SUM_ROUNDING, project_box, project_capped_simplex
 from fgjax.sets.base import ConvexSet, Limits, LinearRows, Slack
 from fgjax.sets.box import Box
@@ -72,12 +72,12 @@ class CappedSimplex(ConvexSet):
     def _fill(self, g: PyTree) -> tuple[jax.Array, jax.Array, jax.Array]:
         """Fill the cheapest entries first: the result, the caps, and the last cost paid."""
         costs, (cap, total) = flatten(g)[0], self._limits(g)
-        cap = jnp.where(cap > total, total, cap)
+        cap = where(cap > total, total, cap)
         order = jnp.argsort(costs)
         before = jnp.cumulative_sum(cap[order], include_initial=True)[:-1]
         filled = jnp.zeros_like(cap).at[order].set(project_box(total - before, 0, cap[order]))
-        price = jnp.max(jnp.where(filled > 0, costs, jnp.min(costs)))
-        return jnp.where(jnp.isnan(price), jnp.nan, filled), cap, price
+        price = jnp.max(where(filled > 0, costs, jnp.min(costs)))
+        return where(jnp.isnan(price), jnp.nan, filled), cap, price
 
     def project(self, x: PyTree) -> PyTree:
         """The nearest point of the set."""
@@ -91,5 +91,5 @@ class CappedSimplex(ConvexSet):
     def slack(self, x: PyTree, g: PyTree) -> Slack:
         _, cap, price = self._fill(as_point(g))
         v, premium = flatten(x)[0], flatten(g)[0] - price  # any price gives a valid bound
-        amount = inner(jnp.abs(premium), jnp.abs(jnp.where(premium > 0, v, cap - v)))
+        amount = inner(jnp.abs(premium), jnp.abs(where(premium > 0, v, cap - v)))
         return Slack(jnp.ones_like(amount), amount)

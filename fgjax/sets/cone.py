@@ -4,7 +4,7 @@ from typing import Self
 
 import jax.numpy as jnp
 
-from fgjax.base.vectors import PyTree, inner, norm
+from fgjax.base.vectors import PyTree, inner, norm, where
 from fgjax.numerics.lp import l2_lmo
 from fgjax.sets.base import ConvexSet, Slack
 from fgjax.sets.variables import flatten, require_entries, slack_where
@@ -32,8 +32,8 @@ class SecondOrderCone(ConvexSet):
         length, bound = norm(v[:-1]), v[-1]
         ray = jnp.append(-l2_lmo(v[:-1]), 1)
         height = length / 2 + bound / 2
-        onto = jnp.where(jnp.isinf(height) & (ray == 0), 0, height * ray)
-        return restore(jnp.where(length <= bound, v, jnp.where(length <= -bound, 0, onto)))
+        onto = where(jnp.isinf(height) & (ray == 0), 0, height * ray)
+        return restore(where(length <= bound, v, where(length <= -bound, 0, onto)))
 
     def slack(self, x: PyTree, g: PyTree) -> Slack:
         costs = flatten(g, "g")[0]

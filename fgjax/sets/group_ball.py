@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from fgjax.base.checks import as_scalar, is_traced
 from fgjax.base.node import Condition, static
-from fgjax.base.vectors import PyTree, Scalar, norm, ratio, ravel
+from fgjax.base.vectors import PyTree, Scalar, norm, ratio, ravel, where
 from fgjax.numerics import lp
 from fgjax.numerics.scaling import rescaled
 from fgjax.sets.balls import GaugeBall
@@ -42,11 +42,11 @@ def _project_euclidean_rows(v: jax.Array, p: Scalar, radius: jax.Array, like: Py
     lengths = _by_row(norm, like, v)
     inside = lp.lp_norm(lengths, p) <= radius
     # A zero row has no direction, so its derivative is the limit of the shrinking factor.
-    at_zero = jnp.where(inside | (p > 2), radius > 0, (p == 2) * ratio(radius, norm(lengths)))
+    at_zero = where(inside | (p > 2), radius > 0, (p == 2) * ratio(radius, norm(lengths)))
 
     def resize(row: jax.Array, old: jax.Array, new: jax.Array) -> jax.Array:
-        resized = jnp.where(old == 0, at_zero * jnp.where(old == 0, row, 0), -new * lp.l2_lmo(row))
-        return jnp.where(inside & (radius > 0), row, resized)
+        resized = where(old == 0, at_zero * where(old == 0, row, 0), -new * lp.l2_lmo(row))
+        return where(inside & (radius > 0), row, resized)
 
     return _by_row(resize, like, v, lengths, lp.project_lp_ball(lengths, p, radius))
 

@@ -11,7 +11,7 @@ from fgjax.base.checks import finite, same_shapes
 from fgjax.base.convert import as_floats, as_point
 from fgjax.base.node import Condition
 from fgjax.base.precision import matmul
-from fgjax.base.vectors import PyTree, ravel
+from fgjax.base.vectors import PyTree, ravel, where
 from fgjax.numerics.scaling import infinities, rescaled
 from fgjax.numerics.thresholds import corner
 from fgjax.numerics.wolfe import project_hull
@@ -74,8 +74,8 @@ class ConvexHull(ConvexSet):
         # Infinite entries choose a face, and the others a point in it.
         heights = matmul(vertices, infinities(v))
         lower = heights < jnp.max(heights)
-        face = jnp.where(lower[:, None], vertices[jnp.argmax(heights)][None, :], vertices)
-        return restore(project_hull(face, jnp.where(jnp.isinf(v), 0, v)))
+        face = where(lower[:, None], vertices[jnp.argmax(heights)][None, :], vertices)
+        return restore(project_hull(face, where(jnp.isinf(v), 0, v)))
 
     def lmo(self, g: PyTree) -> PyTree:
         """A vertex that minimises ⟨g, ·⟩."""

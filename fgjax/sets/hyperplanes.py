@@ -15,7 +15,7 @@ from fgjax.base.checks import as_scalar, every, finite, is_traced
 from fgjax.base.convert import as_floats, is_sparse
 from fgjax.base.node import Condition
 from fgjax.base.precision import at_full_precision, matmul
-from fgjax.base.vectors import PyTree, Scalar, inner, norm, ratio, working_dtype
+from fgjax.base.vectors import PyTree, Scalar, inner, norm, ratio, where, working_dtype
 from fgjax.numerics.affine_maps import AffineMap, as_row_matrix, stored_entries
 from fgjax.numerics.row_reduction import reduce_rows
 from fgjax.numerics.scaling import infinities, rescaled
@@ -84,15 +84,15 @@ class Halfspace(ConvexSet):
         """The nearest point of the set."""
         (v, restore), (normal, offset) = flatten(x), self._plane(x)
         # v is near + ∞·way. Any part of the way that runs along the plane stays infinite.
-        near, way = jnp.where(jnp.isinf(v), 0, v), infinities(v)
+        near, way = where(jnp.isinf(v), 0, v), infinities(v)
         height, climb = inner(normal, near), inner(normal, way)
         along = near - height * normal  # first, so that a great height does not swallow the offset
         onto = along + (offset - inner(normal, along)) * normal
         drift = way - climb * normal
         escapes = jnp.abs(drift) > _ROUNDING * jnp.finfo(v.dtype).eps * jnp.abs(way)
-        onto = jnp.where(escapes, jnp.where(drift > 0, jnp.inf, -jnp.inf), onto)
-        inside = jnp.where(climb == 0, height <= offset, (climb < 0) & ~jnp.isnan(height))
-        return restore(jnp.where(inside, v, onto))
+        onto = where(escapes, where(drift > 0, jnp.inf, -jnp.inf), onto)
+        inside = where(climb == 0, height <= offset, (climb < 0) & ~jnp.isnan(height))
+        return restore(where(inside, v, onto))
 
     def slack(self, x: PyTree, g: PyTree) -> Slack:
         costs, (normal, offset) = flatten(g, "g")[0], self._plane(x)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from fgjax.base.checks import as_scalar, is_traced
 from fgjax.base.node import Condition
 from fgjax.base.precision import matmul
-from fgjax.base.vectors import PyTree, Scalar, inner, root
+from fgjax.base.vectors import PyTree, Scalar, inner, root, where
 from fgjax.numerics import lp
 from fgjax.numerics.frames import scaled
 from fgjax.numerics.lanczos import LARGE, gram_product, top_eigenvalue, top_eigenvector
@@ -41,9 +41,9 @@ def _finite_equivalent(matrix: jax.Array, radius: jax.Array, keeps_rest: Any = F
     """
     way = infinities(matrix)
     crossed = jnp.any(way, axis=0, keepdims=True) | jnp.any(way, axis=1, keepdims=True)
-    rest = jnp.where((keeps_rest & ~crossed) | jnp.isnan(matrix), matrix, 0)
-    limit = jnp.where(way == 0, rest, radius * way)
-    return jnp.where(jnp.count_nonzero(way) == 1, limit, matrix)
+    rest = where((keeps_rest & ~crossed) | jnp.isnan(matrix), matrix, 0)
+    limit = where(way == 0, rest, radius * way)
+    return where(jnp.count_nonzero(way) == 1, limit, matrix)
 
 
 def _nuclear_vertex(g: jax.Array) -> jax.Array:
@@ -53,7 +53,7 @@ def _nuclear_vertex(g: jax.Array) -> jax.Array:
     g, unit = scaled(g)
     right = top_eigenvector(gram_product, g)
     vertex = jnp.outer(lp.l2_lmo(matmul(g, right)), right)
-    return jnp.where(jnp.isnan(unit), unit, vertex)
+    return where(jnp.isnan(unit), unit, vertex)
 
 
 def _spectral_norm(g: jax.Array) -> jax.Array:
@@ -137,7 +137,7 @@ class SchattenBall(MatrixBall, GaugeBall):
 
     def unit_lmo(self, g: jax.Array, like: PyTree) -> jax.Array:
         g, unit = scaled(self._shaped(g, like))
-        return jnp.where(jnp.isnan(unit), unit, self._mapped(lp.lp_lmo, g))
+        return where(jnp.isnan(unit), unit, self._mapped(lp.lp_lmo, g))
 
     def own_norm(self, v: jax.Array, like: PyTree) -> jax.Array:
         x, unit = scaled(self._shaped(v, like))

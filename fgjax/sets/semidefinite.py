@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from fgjax.base.checks import as_scalar, non_negative
 from fgjax.base.node import Condition
 from fgjax.base.precision import matmul
-from fgjax.base.vectors import PyTree, Scalar, inner, largest
+from fgjax.base.vectors import PyTree, Scalar, inner, largest, where
 from fgjax.numerics.frames import scaled
 from fgjax.numerics.lanczos import top_eigenvalue, top_eigenvector
 from fgjax.numerics.scaling import infinities
@@ -27,20 +27,20 @@ def _symmetric(matrix: jax.Array) -> jax.Array:
 def _without(matrix: jax.Array, lines: jax.Array) -> jax.Array:
     """The matrix with these rows and columns cleared, but for NaN and ∞ off the diagonal."""
     cleared = (lines[:, None] | lines[None, :]) & jnp.isfinite(matrix)
-    return jnp.where(cleared | jnp.diag(lines), 0, matrix)
+    return where(cleared | jnp.diag(lines), 0, matrix)
 
 
 def _finite_equivalent(matrix: jax.Array, trace: jax.Array) -> jax.Array:
     """A finite matrix whose projection on the spectraplex is the limit, where there is one."""
     barred = jnp.isneginf(jnp.diag(matrix))
     matrix = _without(matrix, barred)
-    low = -2 * jax.lax.stop_gradient(largest(jnp.where(jnp.isinf(matrix), 0, matrix)) + trace)
-    matrix = jnp.where(jnp.diag(barred), low, matrix)
+    low = -2 * jax.lax.stop_gradient(largest(where(jnp.isinf(matrix), 0, matrix)) + trace)
+    matrix = where(jnp.diag(barred), low, matrix)
     way = infinities(_symmetric(matrix))
     # An entry in a barred row competes with that row's −∞, so there is no limit.
     spoilt = jnp.isnan(_symmetric(matrix)) | (barred[:, None] & (way != 0))
     single = (jnp.count_nonzero(jnp.triu(way)) == 1) & ~jnp.any(spoilt)
-    return jnp.where(single, 2 * trace * way, matrix)
+    return where(single, 2 * trace * way, matrix)
 
 
 class Spectraplex(SquareSet):
@@ -74,7 +74,7 @@ class Spectraplex(SquareSet):
         matrix, unit = scaled(_symmetric(matrix))
         vector = top_eigenvector(matmul, -matrix)
         vertex = jnp.asarray(self.trace, matrix.dtype) * jnp.outer(vector, vector)
-        return restore(jnp.where(jnp.isnan(unit), unit, vertex))
+        return restore(where(jnp.isnan(unit), unit, vertex))
 
     def slack(self, x: PyTree, g: PyTree) -> Slack:
         point, costs = self.read(x)[0], _symmetric(self.read(g)[0])
@@ -100,7 +100,7 @@ class PSDCone(SquareSet):
         way = infinities(jnp.diag(matrix))
         rest = map_eigenvalues(jax.nn.relu, _without(matrix, way != 0))
         kept = (way[:, None] + way[None, :] > 0) & ~jnp.isnan(rest)
-        return restore(jnp.where(kept, _symmetric(matrix), rest))
+        return restore(where(kept, _symmetric(matrix), rest))
 
     def slack(self, x: PyTree, g: PyTree) -> Slack:
         point, costs = self.read(x)[0], _symmetric(self.read(g)[0])

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from fgjax.base.checks import matching
 from fgjax.base.convert import as_point
-from fgjax.base.vectors import PyTree, largest, ravel, widened, working_dtype
+from fgjax.base.vectors import PyTree, largest, ravel, where, widened, working_dtype
 from fgjax.sets.base import Slack
 
 Restore = Callable[[jax.Array], PyTree]
@@ -38,7 +38,7 @@ def require_entries(owner: object, x: PyTree) -> int:
 
 def slack_where(bounded: jax.Array, amount: jax.Array) -> Slack:
     """The slack of an unbounded set: `amount` if ⟨g, ·⟩ has a minimum on it, else nothing."""
-    return Slack(bounded.astype(amount.dtype), jnp.where(bounded, amount, 0))
+    return Slack(bounded.astype(amount.dtype), where(bounded, amount, 0))
 
 
 def free_slack(x: PyTree, g: PyTree) -> Slack:

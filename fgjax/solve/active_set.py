@@ -7,11 +7,10 @@ import jax
 import jax.numpy as jnp
 
 from fgjax.base.members import sharing, worst_member
-from fgjax.base.vectors import inner, largest, ratio, ravel, select, total
+from fgjax.base.vectors import inner, largest, ratio, ravel, select, take, total, where
 from fgjax.model import pivoting
 from fgjax.model.hessian import hessian_at
 from fgjax.model.pivoting import MOST_STEPS, ROUNDINGS, Kinks
-from fgjax.model.tableau import take
 from fgjax.solve.setting import Setting
 from fgjax.solve.state import Incumbent, Opening, Point
 
@@ -70,15 +69,15 @@ class ActiveSet:
             downhill, uphill = select(
                 gradient > 0, (kinks.lower, kinks.upper), (kinks.upper, kinks.lower)
             )
-            bound = jnp.where(jnp.isfinite(downhill), downhill, uphill)
-            corner = jnp.where(kinks.above > 0, jnp.clip(0, kinks.lower, kinks.upper), bound)
-            corner = jnp.where(is_loose & jnp.isfinite(corner), corner, x)
+            bound = where(jnp.isfinite(downhill), downhill, uphill)
+            corner = where(kinks.above > 0, jnp.clip(0, kinks.lower, kinks.upper), bound)
+            corner = where(is_loose & jnp.isfinite(corner), corner, x)
         else:
             constraint = self.setting.problem.term.constraint
             assert constraint is not None
             corner = ravel(constraint.lmo(self.unravel(gradient)))[0]
         few = MOST_STEPS - 2 if self.setting.is_warm else _FEW_LOOSE
-        return jnp.where(total(is_loose) < few, x, corner)
+        return where(total(is_loose) < few, x, corner)
 
     def run(self, valid: jax.Array) -> Opening:
         """Step until no entry is violated, and measure the point that is reached."""
@@ -124,17 +123,17 @@ class ActiveSet:
         raw, is_free, has_sum = self._gradient(at), support.is_free, self.total is not None
         level = support.mean(raw + found.slopes) if has_sum else jnp.zeros((), x.dtype)
         gradient = raw - level
-        residual = jnp.where(is_free, gradient + found.slopes, 0)
+        residual = where(is_free, gradient + found.slopes, 0)
         move = -support.solve(residual)
         change = self.hessian.product(move) + self._ridge(move)
         decrement = jnp.maximum(abs(inner(residual, move)), abs(inner(move, change))) / 2
 
         # The held entries are judged where that Newton step would end.
         change -= support.mean(residual + change) if has_sum else 0
-        violation = jnp.where(is_free, 0, kinks.violation(x, gradient + change))
+        violation = where(is_free, 0, kinks.violation(x, gradient + change))
         magnitude = found.magnitude + abs(raw) + abs(level)
-        violation = jnp.where(violation <= 0, 0, violation / magnitude)
-        worst, sizes = largest(violation), jnp.where(is_free, abs(x), 0)
+        violation = where(violation <= 0, 0, violation / magnitude)
+        worst, sizes = largest(violation), where(is_free, abs(x), 0)
         is_right = (worst <= ROUNDINGS * eps) & found.is_finished
         is_right &= found.inflation * self.least_pivot <= 1
         curved = inner(support.diagonal * sizes, sizes)
@@ -142,14 +141,14 @@ class ActiveSet:
 
         # A constant in F, or a gradient that a bound absorbs, must not loosen the test.
         size = jnp.minimum(abs(at.value + at.penalty), curved + inner(abs(found.slopes), sizes))
-        floor = ROUNDINGS * eps * (inner(jnp.where(is_free, abs(raw), 0), sizes) + eps * curved)
+        floor = ROUNDINGS * eps * (inner(where(is_free, abs(raw), 0), sizes) + eps * curved)
         room = size + floor / jnp.maximum(setting.stopping.tol, eps)
         # Amounts of F so small that their errors underflow are left to the scaled Newton steps.
         is_right &= (room * eps**2 >= jnp.finfo(x.dtype).tiny) | (largest(residual) == 0)
         is_right &= jnp.isfinite(room + error)
         subgradient = gradient + jnp.clip(-gradient, *kinks.slopes(x))
-        error = jnp.maximum(error, jnp.where(largest(subgradient) == 0, 0, eps * size))
-        relative = jnp.where(error == 0, 0, ratio(error, room, jnp.inf))
+        error = jnp.maximum(error, where(largest(subgradient) == 0, 0, eps * size))
+        relative = where(error == 0, 0, ratio(error, room, jnp.inf))
         return setting.unmeasured(at, setting.start.scales)._replace(
-            subgradient=self.unravel(subgradient), residual=jnp.where(is_right, relative, jnp.inf)
+            subgradient=self.unravel(subgradient), residual=where(is_right, relative, jnp.inf)
         )

@@ -7,15 +7,14 @@ import jax
 import jax.numpy as jnp
 
 from fgjax.base.members import sharing, worst_member
-from fgjax.base.vectors import inner, norm, ratio, ravel, select, total
+from fgjax.base.vectors import inner, norm, ratio, ravel, select, take, total, where
 from fgjax.game.multipliers import Landing
 from fgjax.model import pivoting
 from fgjax.model.dual import ActiveRows, conjugate, whitened
 from fgjax.model.duality import balanced
 from fgjax.model.hessian import hessian_at
 from fgjax.model.pivoting import ROUNDINGS
-from fgjax.model.scaling import equilibrate, lengths_at, row_sizes
-from fgjax.model.tableau import take
+from fgjax.model.scaling import lengths_at, row_sizes
 from fgjax.solve.active_set import ATTEMPTS
 from fgjax.solve.setting import Setting
 from fgjax.solve.state import Incumbent, Opening, Point
@@ -36,7 +35,6 @@ class DualActiveSet:
         self.diagonal, self.whitened = jnp.diagonal(matrix), whitened(self.splitting, matrix)
         rows = self.whitened.rows
         self.norms = jnp.sqrt(jnp.sum(rows**2, axis=1))
-        self.equilibration = equilibrate(self.splitting)
         members = sharing(rows, self.hessian.gradient)
         self.gram = pivoting.formed_if_shared(lambda: rows @ rows.T, self.norms, members)
 
@@ -47,9 +45,9 @@ class DualActiveSet:
             return jnp.zeros_like(start.point.misses)
         x, gradient = ravel(start.point.x)[0], ravel(start.point.gradient)[0]
         known = balanced(splitting, x, gradient, jnp.nan_to_num(start.landing.multiplier))
-        bound = jnp.where(known > 0, self.kinks.above, self.kinks.below)
+        bound = where(known > 0, self.kinks.above, self.kinks.below)
         is_row = splitting.where(lambda block: block.is_row)
-        return jnp.where(jnp.isfinite(bound) & (is_row | (splitting.image(x) == bound)), known, 0)
+        return where(jnp.isfinite(bound) & (is_row | (splitting.image(x) == bound)), known, 0)
 
     def run(self, valid: jax.Array) -> Opening:
         """Step until no row is violated, and measure the point that is reached."""
@@ -104,16 +102,16 @@ class DualActiveSet:
         """The point after a step of refinement, with its duality gap if it is feasible."""
         setting, splitting, support = self.setting, self.splitting, found.support
         eps, tol = jnp.finfo(x.dtype).eps, setting.stopping.tol
-        bounds = jnp.where(found.x > 0, self.kinks.above, self.kinks.below)
-        bounds = jnp.where(found.x == 0, splitting.nearest(splitting.image(x)), bounds)
+        bounds = where(found.x > 0, self.kinks.above, self.kinks.below)
+        bounds = where(found.x == 0, splitting.nearest(splitting.image(x)), bounds)
         gradient = ravel(last.gradient)[0] + self.hessian.product(x - ravel(last.x)[0])
         step, change = ActiveRows(self.whitened, support).solve(
             -(gradient + splitting.adjoint(found.x)), bounds - splitting.image(x)
         )
         x, multipliers = x + step, found.x + change
         is_equality = self.kinks.below == self.kinks.above
-        multipliers = jnp.where(is_equality | (multipliers * found.x > 0), multipliers, 0)
-        inside = jnp.where(multipliers == 0, splitting.nearest(splitting.image(x)), bounds)
+        multipliers = where(is_equality | (multipliers * found.x > 0), multipliers, 0)
+        inside = where(multipliers == 0, splitting.nearest(splitting.image(x)), bounds)
         landing = Landing(multipliers, inside)
         x = splitting.point(x, landing)
 
@@ -122,7 +120,7 @@ class DualActiveSet:
         subgradient = gradient + splitting.adjoint(multipliers)
         error = total((self.whitened.root @ subgradient) ** 2) / 2
         error += inner(abs(multipliers), abs(image - inside))
-        lengths = lengths_at(x, gradient, self.diagonal, 0 * at.misses, self.equilibration)
+        lengths = lengths_at(x, gradient, self.diagonal, 0 * at.misses, setting.equilibration)
         sizes = row_sizes(splitting, x, lengths)
         is_right = jnp.all(at.misses <= tol * sizes) & at.is_finite(setting.start.point)
 
@@ -136,5 +134,5 @@ class DualActiveSet:
         return setting.unmeasured(at, setting.start.scales)._replace(
             subgradient=self.unravel(subgradient),
             landing=landing,
-            residual=jnp.where(is_right & jnp.isfinite(room), relative, jnp.inf),
+            residual=where(is_right & jnp.isfinite(room), relative, jnp.inf),
         )

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import optax
 
 from fgjax.base.members import worst_member
-from fgjax.base.vectors import PyTree, Scalar, inner, ratio, select
+from fgjax.base.vectors import PyTree, Scalar, inner, ratio, select, where
 from fgjax.game.certificate import believable
 from fgjax.game.match import MatchState
 from fgjax.mirrors import Euclidean
@@ -71,7 +71,7 @@ class FirstOrder:
         """
         setting, term = self.setting, self.match.problem.term
         is_first = worst_member(memory.played < 0)
-        length = jnp.where(is_first, 0, stretch(setting, rounds, active))
+        length = where(is_first, 0, stretch(setting, rounds, active))
         game = played(setting, memory.game, best, rounds, length, active)
         memory, x = memory._replace(game=game, played=length), point_of(game.game.average)
         if not self.by_prox:
@@ -105,7 +105,7 @@ class FirstOrder:
             now = now._replace(gap=self._gap(now, memory.game))
         figures = jnp.stack([residual, now.gap])
         improved = figures < _CLEAR_FALL * memory.records
-        improved_at = jnp.where(improved.any(), rounds, memory.improved_at)
+        improved_at = where(improved.any(), rounds, memory.improved_at)
         resting = self._is_resting(now.point, best.point, residual, memory.game)
         stalled = resting & (rounds - improved_at >= _PATIENCE[0] + _PATIENCE[1] * rounds)
         is_finite = now.point.is_finite(setting.start.point)
@@ -121,13 +121,13 @@ class FirstOrder:
         if not setting.is_warm and self.match.smoothness(memory.game) is not None:
             guess = memory.curvature  # the first step shows how good it was
             corrected = jnp.clip(met, guess / _MOST_CORRECTION, guess * _MOST_CORRECTION)
-            corrected = jnp.where((rounds == 0) & (met > 0), corrected, best.scales.curvature)
+            corrected = where((rounds == 0) & (met > 0), corrected, best.scales.curvature)
             best = best._replace(scales=best.scales._replace(curvature=corrected))
         memory = memory._replace(
             game=self._restarted(memory.game, best, rounds),
             curvature=curvature,
             residual=residual,
-            records=jnp.where(improved, figures, memory.records),
+            records=where(improved, figures, memory.records),
             improved_at=improved_at,
         )
         measured = Measurements(
@@ -141,19 +141,19 @@ class FirstOrder:
         met = ratio(
             inner(optax.tree.sub(trial.gradient, average.gradient), step), inner(step, step)
         )
-        met = jnp.where(jnp.isfinite(trial.value), met, jnp.nan)
+        met = where(jnp.isfinite(trial.value), met, jnp.nan)
         subgradient = optax.tree.add(trial.gradient, memory.normal)
         by_step = memory.curvature * self.mirror.norm(step)
         residual = self.mirror.dual_norm(subgradient)
         scales = self._scales(trial, memory.curvature)
-        relative = jnp.where(residual == 0, 0, ratio(residual, scales.gradient, jnp.inf))
-        relative = jnp.where(jnp.isfinite(trial.value), relative, jnp.inf)
+        relative = where(residual == 0, 0, ratio(residual, scales.gradient, jnp.inf))
+        relative = where(jnp.isfinite(trial.value), relative, jnp.inf)
         stepped = self.setting.unmeasured(trial, scales)
         stepped = stepped._replace(subgradient=subgradient, residual=relative)
         # A step that met much more curvature than it allowed for may have gone uphill.
         is_downhill = (relative <= self.setting.stopping.tol) | (met <= 2 * memory.curvature)
         is_downhill |= (memory.played == 0) & (average.fall_to(trial) > 0) & (met >= 0)
-        kept = stepped, jnp.where(jnp.isnan(residual), by_step, residual)
+        kept = stepped, where(jnp.isnan(residual), by_step, residual)
         now, residual = select(
             is_downhill, kept, (self.setting.unmeasured(average, scales), by_step)
         )
@@ -162,7 +162,7 @@ class FirstOrder:
     def _by_oracle(self, memory: _Memory, trial: Point) -> tuple[Incumbent, jax.Array, jax.Array]:
         """The same from the Frank-Wolfe gap, which needs no projection."""
         scale, amount = self.match.problem.term.slack(trial.x, trial.gradient)
-        residual = jnp.where(scale == 1, jnp.maximum(amount, 0), jnp.inf)
+        residual = where(scale == 1, jnp.maximum(amount, 0), jnp.inf)
         scales = self._scales(trial, memory.curvature)
         relative = ratio(residual, scales.descent + residual)
         now = self.setting.unmeasured(trial, scales)._replace(residual=relative)
@@ -227,7 +227,7 @@ class FirstOrder:
             # Where x is 0, take the length over which the residual moves f by a rounding.
             length = eps * ratio(abs(at.value), residual) / max(optax.tree.size(at.x), 1) ** 0.5
             probe = jax.tree.map(
-                lambda x, slope: x + jnp.where(slope < 0, -1, 1) * eps**0.25 * (abs(x) + length),
+                lambda x, slope: x + where(slope < 0, -1, 1) * eps**0.25 * (abs(x) + length),
                 at.x,
                 best.subgradient,
             )

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from fgjax.base.members import is_live, worst_member
 from fgjax.base.progress import Bar
-from fgjax.base.vectors import PyTree, all_finite, ravel, select
+from fgjax.base.vectors import PyTree, all_finite, ravel, select, where
 from fgjax.solve.active_set import ActiveSet
 from fgjax.solve.dual_active_set import DualActiveSet
 from fgjax.solve.first_order import FirstOrder
@@ -56,7 +56,7 @@ def run(setting: Setting, given: PyTree, valid: jax.Array, bar: Bar | None) -> S
         best, rounds, factors = _OPENINGS[plan.opening](setting).run(first.status == RUNNING)
         status = status_of(measured._replace(residual=best.residual, gap=best.gap), 0, stopping)
         # The phases measure anew what the opening has not settled.
-        best = best._replace(residual=jnp.where(status == RUNNING, jnp.inf, best.residual))
+        best = best._replace(residual=where(status == RUNNING, jnp.inf, best.residual))
         opened = first._replace(best=best, rounds=rounds, status=status)
         end = jax.lax.cond(worst_member(status == RUNNING), finished, lambda state: state, opened)
         end = end._replace(factors=factors)
@@ -78,7 +78,7 @@ def _finished(setting: Setting, bar: Bar | None, begun: State) -> State:
         outcome = phases[index].assess(state.best, state.memories[index], state.rounds, trial)
         successor = index + 1 if index + 1 < len(phases) else max(index - 1, 0)
         return _remembering(state, index, outcome.memory)._replace(
-            phase=jnp.where(outcome.hands_over, successor, index).astype(jnp.int32),
+            phase=where(outcome.hands_over, successor, index).astype(jnp.int32),
             best=outcome.best,
             rounds=jnp.minimum(outcome.rounds, stopping.max_rounds),
             status=status_of(outcome.measurements, outcome.rounds, stopping),
@@ -87,7 +87,7 @@ def _finished(setting: Setting, bar: Bar | None, begun: State) -> State:
     def turn(state: State) -> State:
         # A batched switch would run every branch, so a tile plays its members' earliest phase.
         is_running = state.status == RUNNING
-        phase = -worst_member(-jnp.where(is_running, state.phase, len(phases) - 1))
+        phase = -worst_member(-where(is_running, state.phase, len(phases) - 1))
         active = is_running & (state.phase == phase)
         x, proposed = _switch(phase, propose, len(phases), state, active)
         now = _switch(phase, assess, len(phases), proposed, setting.evaluate(x))
@@ -111,7 +111,7 @@ def _final(setting: Setting, end: State, valid: jax.Array) -> Incumbent:
         by_prox = setting.mirror.is_euclidean and not setting.match.game.method.is_projection_free
         best = best._replace(gap=setting.gap(best, by_prox))
     return best._replace(
-        gap=jnp.where(valid, best.gap, jnp.inf), residual=jnp.fmin(best.residual, jnp.inf)
+        gap=where(valid, best.gap, jnp.inf), residual=jnp.fmin(best.residual, jnp.inf)
     )
 
 

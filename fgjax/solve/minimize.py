@@ -19,7 +19,7 @@ from fgjax.base.precision import at_full_precision
 from fgjax.base.progress import Bar, check_progress
 from fgjax.base.sharding import on_auto_axes
 from fgjax.base.tiling import in_tiles
-from fgjax.base.vectors import PyTree, Scalar, cast, largest, ravel, select, working_dtype
+from fgjax.base.vectors import PyTree, Scalar, cast, largest, ravel, select, where, working_dtype
 from fgjax.derivatives.implicit import Backward, Layout, Optimum, optimum_of, value_of
 from fgjax.game.method import Method, suited
 from fgjax.game.multipliers import Landing
@@ -235,5 +235,5 @@ def _narrowed(
     gap = jnp.fmin(best.gap + jnp.maximum(at.fall_to(best.point), 0), jnp.inf)
     if setting.stopping.max_gap is not None:
         again = status_of(Measurements(gap=gap, at_floor=True), 0, setting.stopping)
-        status = jnp.where(status == Status.CONVERGED.value, again, status)
+        status = where(status == Status.CONVERGED.value, again, status)
     return best._replace(point=at, gap=gap), status

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 
 from fgjax.base.members import is_live, worst_member
-from fgjax.base.vectors import PyTree, inner, largest, ratio, ravel, select
+from fgjax.base.programs import once
+from fgjax.base.vectors import PyTree, inner, largest, ratio, ravel, select, where
 from fgjax.model.response import Tuning
 from fgjax.solve.proposal import NOISY_ROUNDINGS, ROUNDINGS, Proposal, Proposer
 from fgjax.solve.setting import Setting
@@ -86,7 +87,7 @@ class Newton:
         tuning, proposal = jax.lax.cond(worst_member(is_due), responded, lambda: last)
         x, unravel = ravel(best.point.x)
         shorter = x + memory.length * (proposal.target - x)
-        trial = jnp.where(memory.tries == 0, proposal.target, shorter)
+        trial = where(memory.tries == 0, proposal.target, shorter)
         return unravel(trial), memory._replace(tuning=tuning, proposal=proposal)
 
     def assess(self, best: Incumbent, memory: _Memory, rounds: jax.Array, trial: Point) -> Outcome:
@@ -106,17 +107,17 @@ class Newton:
         at_floor = accepted & ~is_beyond & (memory.idle >= _MOST_IDLE - 1)
         at_floor &= (proposal.error <= floor) & ~proposal.is_blurred
         if stopping.max_gap is None:  # what rounding explains counts as within an attainable `tol`
-            forgiven = jnp.where(at_floor & (stopping.tol >= eps), stopping.tol, jnp.inf)
+            forgiven = where(at_floor & (stopping.tol >= eps), stopping.tol, jnp.inf)
             best = best._replace(residual=jnp.minimum(best.residual, forgiven))
 
-        is_set_back = verdict.gives_up | (memory.idle >= _MOST_IDLE)
+        is_set_back = once(verdict.gives_up | (memory.idle >= _MOST_IDLE))
         total = best.point.value + best.point.penalty
         is_no_better = ~(memory.set_back_at - total > tolerance / unit)
         is_last_resort = is_no_better | (len(self.setting.plan.phases) == 1)
         feasible = jnp.all(trial.misses <= proposal.allowed)
         is_believed = accepted & verdict.has_held & ~proposal.is_blurred
         measured = Measurements(
-            residual=jnp.where(is_believed, residual, jnp.inf),
+            residual=where(is_believed, residual, jnp.inf),
             gap=best.gap,
             feasible=feasible & accepted if self.proposer.is_coupled else True,
             at_floor=at_floor,
@@ -128,7 +129,7 @@ class Newton:
         # A step that only shows the point to be right is not counted.
         is_free = verdict.is_small & feasible & (measured.residual <= stopping.tol)
         is_free &= stopping.max_gap is None
-        work = jnp.where(is_free, 0, jnp.where(memory.tries == 0, proposal.work, 1))
+        work = where(is_free, 0, where(memory.tries == 0, proposal.work, 1))
         memory = self._next(memory, verdict, is_set_back, total)
         return Outcome(best, memory, rounds + work, measured, is_set_back)
 
@@ -153,14 +154,14 @@ class Newton:
         noise = abs(by_values - most / 2)
         is_noise = noise <= NOISY_ROUNDINGS * eps * (unit * abs(at.value) + proposal.scale)
         is_noise |= is_quadratic
-        remainder = jnp.where(is_parabola, most / 2, jnp.clip(by_values, 0, abs(most)))
-        remainder = jnp.where(is_noise, remainder, by_values)
+        remainder = where(is_parabola, most / 2, jnp.clip(by_values, 0, abs(most)))
+        remainder = where(is_noise, remainder, by_values)
 
         # A large constant in f blinds the values, but not the gradients that steer the steps.
         blind, fall = unit * at.rounding_to(trial), length * proposal.first_order - remainder
-        fall = jnp.where(fall <= blind, fall, unit * at.fall_to(trial))
-        noise = jnp.where(is_parabola, noise, jnp.maximum(noise - abs(most) / 2, 0))
-        noise = jnp.where(is_noise, jnp.maximum(noise - blind, 0), 0)
+        fall = where(fall <= blind, fall, unit * at.fall_to(trial))
+        noise = where(is_parabola, noise, jnp.maximum(noise - abs(most) / 2, 0))
+        noise = where(is_noise, jnp.maximum(noise - blind, 0), 0)
         noise = jnp.maximum(noise, bend / 2) if is_quadratic else noise
         return _Shape(largest(step) == 0, has_held, remainder, most, fall, noise)
 
@@ -169,12 +170,12 @@ class Newton:
         error, tolerance = proposal.error, proposal.tolerance(stopping.tol)
         shape, promised = self._shape(at, memory, trial), length * proposal.first_order
         is_small, has_held = error <= tolerance, shape.has_held
-        slack = is_small * jnp.where(has_held, tolerance, _CLEARLY * error)
-        gains = shape.remainder <= _SUFFICIENT * length * proposal.first_order + slack
+        slack = is_small * where(has_held, tolerance, _CLEARLY * error)
+        gains = shape.remainder <= _SUFFICIENT * promised + slack
         gains |= self.proposer.is_coupled and self.proposer.is_quadratic
         has_rounds = is_small | (rounds < stopping.max_rounds)
         is_finite = trial.is_finite(self.setting.start.point)
-        accepted = is_finite & gains & has_rounds & ~proposal.unbounded
+        accepted = once(is_finite & gains & has_rounds & ~proposal.unbounded)
         gives_up = ~accepted & ((memory.tries >= _MOST_TRIES) | shape.is_still | ~has_rounds)
         if not self.proposer.is_quadratic:
             last = memory.last_error * proposal.unit
@@ -183,10 +184,10 @@ class Newton:
 
         shorter = _backtrack(promised, shape.remainder, shape.slope)
         # Where the response ends on the edge of f's domain, any shorter step will do.
-        unknown = jnp.where(memory.tries == 0, 1 / 2, _BACKTRACK)
-        shorter = length * jnp.where(is_finite, shorter, unknown)
+        unknown = where(memory.tries == 0, 1 / 2, _BACKTRACK)
+        shorter = length * where(is_finite, shorter, unknown)
         # A model with no curvature aims anywhere, so a second miss skips to the size of x.
-        shorter = jnp.where(memory.tries > 0, jnp.minimum(shorter, proposal.near), shorter)
+        shorter = where(memory.tries > 0, jnp.minimum(shorter, proposal.near), shorter)
         flags = accepted, gives_up, is_finite, has_rounds, is_small, has_held
         return _Verdict(*flags, shape.noise, shape.fall, shorter)
 
@@ -198,7 +199,7 @@ class Newton:
         progresses |= largest(trial.misses) < largest(at.misses) * (1 - memory.length / 2)
         progresses |= proposal.error < memory.least_error * unit / 2
         idle = memory.idle + (verdict.accepted | verdict.gives_up)
-        idle = jnp.where(verdict.accepted & progresses, 0, idle)
+        idle = where(once(verdict.accepted & progresses), 0, idle)
         return memory._replace(
             idle=idle,
             noise=jnp.maximum(memory.noise * (idle > 0), verdict.noise / unit),
@@ -212,12 +213,12 @@ class Newton:
         error = memory.proposal.error / memory.proposal.unit
         return memory._replace(
             tuning=select(is_set_back, self.proposer.first_tuning(), memory.tuning),
-            tries=jnp.where(verdict.accepted | verdict.gives_up, 0, memory.tries + 1),
-            length=jnp.where(verdict.accepted | verdict.gives_up, 1, verdict.shorter),
-            last_error=jnp.where(verdict.accepted, error, jnp.inf),
-            least_error=jnp.where(is_set_back, jnp.inf, jnp.fmin(memory.least_error, error)),
-            idle=jnp.where(is_set_back, 0, memory.idle),
-            set_back_at=jnp.where(is_set_back, total, memory.set_back_at),
+            tries=where(verdict.accepted | verdict.gives_up, 0, memory.tries + 1),
+            length=where(verdict.accepted | verdict.gives_up, 1, verdict.shorter),
+            last_error=where(verdict.accepted, error, jnp.inf),
+            least_error=where(is_set_back, jnp.inf, jnp.fmin(memory.least_error, error)),
+            idle=where(is_set_back, 0, memory.idle),
+            set_back_at=where(is_set_back, total, memory.set_back_at),
         )
 
     def _is_beyond_precision(self, memory: _Memory, at: Point) -> jax.Array:
@@ -236,11 +237,11 @@ class Newton:
         """The error on the scale of `tol`."""
         tol, eps = self.setting.stopping.tol, jnp.finfo(proposal.size.dtype).eps
         # Rounding leaves at least eps of the error unknown, unless the point is exactly stationary.
-        unknown = jnp.where(largest(now.subgradient) == 0, 0, eps * proposal.size)
-        unknown = jnp.where(is_beyond, ROUNDINGS * proposal.tolerance(tol), unknown)
+        unknown = where(largest(now.subgradient) == 0, 0, eps * proposal.size)
+        unknown = where(is_beyond, ROUNDINGS * proposal.tolerance(tol), unknown)
         error = jnp.maximum(proposal.error, unknown)
         room = proposal.size + proposal.floor / jnp.maximum(tol, eps)
-        return jnp.where(error == 0, 0, ratio(error, room, jnp.inf))
+        return where(error == 0, 0, ratio(error, room, jnp.inf))
 
     def _incumbent(
         self, best: Incumbent, proposal: Proposal, trial: Point, is_whole: Any
@@ -250,7 +251,7 @@ class Newton:
         subgradient = gradient + setting.splitting.adjoint(proposal.landing.multiplier)
         is_known = is_whole & (proposal.leftover < jnp.inf)
         now = setting.unmeasured(trial, best.scales)._replace(
-            subgradient=unravel(jnp.where(is_known, subgradient, jnp.nan)), landing=proposal.landing
+            subgradient=unravel(where(is_known, subgradient, jnp.nan)), landing=proposal.landing
         )
         return now._replace(gap=setting.gap(now)) if setting.plan.follows_gap else now
 

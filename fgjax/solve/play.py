@@ -18,7 +18,7 @@ from fgjax.base.precision import at_full_precision
 from fgjax.base.progress import Bar, check_progress
 from fgjax.base.records import as_record
 from fgjax.base.sharding import on_auto_axes
-from fgjax.base.vectors import PyTree, Scalar, widened, working_dtype
+from fgjax.base.vectors import PyTree, Scalar, where, widened, working_dtype
 from fgjax.game.certificate import gap_at, mean_can_certify
 from fgjax.game.match import REFRESH_EVERY, Match, MatchState
 from fgjax.game.method import Method, suited
@@ -144,7 +144,7 @@ def _play(
             "x": lambda: stored,
             "y": lambda: optax.tree.cast_like(ledger.y, x0),
             "value": lambda: value + problem.term.value(x),
-            "gap": lambda: jnp.where(is_convex, gap(), jnp.inf),
+            "gap": lambda: where(is_convex, gap(), jnp.inf),
             "regret_x": lambda: ledger.regret_x(seat, x, comparator),
             "regret_y": lambda: ledger.regret_y(seat, x, value),
         }
@@ -175,7 +175,7 @@ def _play(
 
 
 def _unless_invalid(valid: jax.Array, key: str, figure: PyTree) -> PyTree:
-    return jax.tree.map(lambda x: jnp.where(valid, x, jnp.inf if key == "gap" else jnp.nan), figure)
+    return jax.tree.map(lambda x: where(valid, x, jnp.inf if key == "gap" else jnp.nan), figure)
 
 
 def _scan(step: Callable[..., Any], state: Any, length: int) -> tuple[Any, Any]:

@@ -12,13 +12,13 @@ import jax
 import jax.numpy as jnp
 
 from fgjax.base.members import worst_member
-from fgjax.base.vectors import PyTree, all_finite, inner, largest, norm, ratio, ravel, select
+from fgjax.base.vectors import PyTree, all_finite, inner, largest, norm, ratio, ravel, select, where
 from fgjax.game.multipliers import Landing
 from fgjax.game.three_seats import InverseSteps, Moves, ThreeSeats, stepped
 from fgjax.model.duality import balanced, holds_a_proof, is_farkas, recession_slope
 from fgjax.model.hessian import Smoothness, hessian_at
 from fgjax.model.optimality import Candidate, Errors, errors_at, landed
-from fgjax.model.scaling import contracting, equilibrate, lengths_at
+from fgjax.model.scaling import contracting, lengths_at
 from fgjax.solve.setting import Setting
 from fgjax.solve.state import Incumbent, Outcome, Point
 from fgjax.solve.termination import Measurements
@@ -76,7 +76,7 @@ class PrimalDual:
         self.setting, self.splitting = setting, setting.splitting
         self.coupled = coupled = setting.splitting.without_own()
         gradient = ravel(setting.start.point.gradient)[0]
-        self.scales = contracting(setting.splitting, equilibrate(setting.splitting), gradient)
+        self.scales = contracting(setting.splitting, setting.equilibration, gradient)
         self.rows = self.scales.rows[self.splitting.own_size :]
         self.unravel = ravel(setting.start.point.x)[1]
         self.is_quadratic = setting.plan.smoothness is Smoothness.QUADRATIC
@@ -97,9 +97,9 @@ class PrimalDual:
         pulls = jax.grad(self.splitting.value)(self.splitting.nearest(image))
         slope = norm(columns * gradient) + norm(jnp.nan_to_num(pulls, posinf=0) / self.scales.rows)
         way = norm(x / columns) + norm(self.scales.rows * at.misses)
-        weight = ratio(slope, jnp.where(way > 0, way, norm(self.scales.rows * image)), slope)
+        weight = ratio(slope, where(way > 0, way, norm(self.scales.rows * image)), slope)
         weight = best.scales.curvature if self.setting.is_warm else weight
-        weight = jnp.where((weight > 0) & (weight < jnp.inf), weight, 1)
+        weight = where((weight > 0) & (weight < jnp.inf), weight, 1)
         zero, count = jnp.zeros_like(weight), jnp.int32(0)
         # Where the curvature is unknown, the first secant that matters sets it.
         is_known = self.setting.plan.smoothness is not Smoothness.NONE
@@ -138,7 +138,7 @@ class PrimalDual:
                 worst_member(is_due), lambda: self._diagonal(best.point.x), lambda: tuning.diagonal
             )
             is_due &= self.is_quadratic or largest(diagonal) > 0
-            tuning = tuning._replace(diagonal=jnp.where(is_due, diagonal, tuning.diagonal))
+            tuning = tuning._replace(diagonal=where(is_due, diagonal, tuning.diagonal))
         least = tuning.smoothness * jnp.min(tuning.diagonal * squares)
         return tuning._replace(weight=jnp.maximum(tuning.weight, least))
 
@@ -148,7 +148,7 @@ class PrimalDual:
         """Play a stretch. The trial is the x-player's last move."""
         tuning, before = self._retuned(best, memory, rounds), memory.run
         steps, left = self._steps(tuning), self.setting.stopping.max_rounds - rounds
-        length = jnp.where(active, jnp.minimum(jnp.clip(rounds // 4, *_STRETCH), left), 0)
+        length = where(active, jnp.minimum(jnp.clip(rounds // 4, *_STRETCH), left), 0)
 
         def play(run: _Run, count: jax.Array) -> tuple[_Run, jax.Array]:
             run = self._played(run, tuning, steps, before.age + count)
@@ -156,7 +156,7 @@ class PrimalDual:
 
         run, moved = jax.lax.scan(play, before, jnp.stack([jnp.minimum(length, 1), length]))
         first, last = moved[0], moved[1]
-        first, previous = (jnp.where(memory.is_fresh, first, memory.distances[i]) for i in (0, 2))
+        first, previous = (where(memory.is_fresh, first, memory.distances[i]) for i in (0, 2))
         return self.unravel(run.moves.x), memory._replace(
             run=run,
             tuning=tuning,
@@ -179,7 +179,7 @@ class PrimalDual:
             change = jnp.maximum(abs(moves.gradient - last.gradient) - noise, 0) * inverse_roots
             way = (moves.x - last.x) * roots
             secant = jnp.sqrt(ratio(inner(change, change), inner(way, way)))
-            secant = jnp.where(jnp.isfinite(inner(change, change)), secant, jnp.inf)
+            secant = where(jnp.isfinite(inner(change, change)), secant, jnp.inf)
             share = 1 / (run.age + 2).astype(secant.dtype)
 
             def averaged(offset: jax.Array, start: jax.Array, move: jax.Array) -> jax.Array:
@@ -232,10 +232,10 @@ class PrimalDual:
         )
         is_adrift = restarts & is_sound & feasible & (errors.balance > tol**0.5)
         improves = is_sound & (error < _CLEAR_FALL * memory.record)
-        improved_at = jnp.where(improves, rounds, memory.improved_at)
+        improved_at = where(improves, rounds, memory.improved_at)
         is_idle = rounds - improved_at >= _PATIENCE[0] + _PATIENCE[1] * rounds
         measured = Measurements(
-            residual=jnp.where(is_sound, error, jnp.inf),
+            residual=where(is_sound, error, jnp.inf),
             gap=best.gap,
             feasible=feasible & is_sound,
             stalled=is_idle & self._is_resting(run, steps, last),
@@ -248,7 +248,7 @@ class PrimalDual:
         anchor = select(is_sound, run.moves, kept)
         restarted = _run_from(anchor), self._rebalanced(run, tuning, errors, is_sound), missed
         run, tuning, missed = select(restarts, restarted, (run, tuning, memory.missed))
-        record = jnp.where(improves, error, memory.record)
+        record = where(improves, error, memory.record)
         memory = _Memory(
             run, tuning, restarts, memory.distances, memory.played, missed, record, improved_at
         )
@@ -284,10 +284,10 @@ class PrimalDual:
         primal = norm((x - run.anchor.x) / columns)
         dual = norm((multipliers - run.anchor.multipliers) / self.rows)
         # Rounding alone makes a player drift along a face of solutions. Such a way says nothing.
-        pulls = norm(jnp.where(x == run.anchor.x, 0, columns * self.coupled.adjoint(multipliers)))
+        pulls = norm(where(x == run.anchor.x, 0, columns * self.coupled.adjoint(multipliers)))
         is_real = primal >= _DRIFT * eps * run.age * pulls / weight
         is_real &= dual > _ROUNDINGS * eps * run.age * norm(x / columns) * weight
-        by_ways = jnp.where(is_real, ratio(dual, primal * weight, jnp.inf), 1)
+        by_ways = where(is_real, ratio(dual, primal * weight, jnp.inf), 1)
         tol = jnp.maximum(self.setting.stopping.tol, eps)
         of_terms = jnp.maximum(errors.rows, errors.slackness)
         by_errors = jnp.clip(of_terms, tol, 1) / jnp.clip(errors.balance, tol, 1)
@@ -298,11 +298,11 @@ class PrimalDual:
         self, run: _Run, tuning: _Tuning, errors: Errors, is_sound: jax.Array
     ) -> _Tuning:
         """The weight and the smoothness for the next run."""
-        change = jnp.where(is_sound, self._weight_change(run, tuning.weight, errors), 1)
+        change = where(is_sound, self._weight_change(run, tuning.weight, errors), 1)
         least = tuning.smoothness / (1 if self.is_quadratic else _BACKTRACK)
         used = largest(ratio(self._steps(tuning).x, tuning.diagonal))
-        met = jnp.where(run.secant < jnp.inf, run.secant, _BACKTRACK * used)
-        smoothness = jnp.maximum(jnp.where(is_sound, met, _EXCESS * met), least)
+        met = where(run.secant < jnp.inf, run.secant, _BACKTRACK * used)
+        smoothness = jnp.maximum(where(is_sound, met, _EXCESS * met), least)
         return _Tuning(change * tuning.weight, tuning.diagonal, smoothness)
 
     def _is_resting(self, run: _Run, steps: InverseSteps, distance: jax.Array) -> jax.Array:
@@ -334,7 +334,7 @@ class PrimalDual:
         if not self.is_quadratic or objective.lower_bound is not None:
             return jnp.asarray(False)
         ray = ratio(at.x - run.anchor.x, largest((at.x - run.anchor.x) / at.lengths))
-        ray = jnp.where(abs(ray) > eps * at.lengths, ray, 0)
+        ray = where(abs(ray) > eps * at.lengths, ray, 0)
         curved = hessian_at(objective, self.unravel(at.x), Smoothness.QUADRATIC).product(ray)
         is_flat = inner(ray, curved) <= eps * inner(at.curvature * ray, ray)
         fall = -inner(at.gradient, ray) - recession_slope(self.splitting, at.x, ray, at.lengths)

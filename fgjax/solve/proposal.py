@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from fgjax.base.members import worst_member
-from fgjax.base.vectors import inner, largest, ratio, ravel
+from fgjax.base.vectors import inner, largest, ratio, ravel, where
 from fgjax.game.multipliers import Landing
 from fgjax.model.duality import balanced, holds_a_proof, is_farkas, recession_slope, without_pull
 from fgjax.model.face import dense_if
@@ -27,7 +27,6 @@ from fgjax.model.response import (
     noise_floor,
 )
 from fgjax.model.scaling import (
-    equilibrate,
     lengths_at,
     metric_for,
     penalties_for,
@@ -95,7 +94,6 @@ class Proposer:
     def __init__(self, setting: Setting) -> None:
         self.setting, self.plan = setting, setting.plan
         self.splitting = setting.splitting.by_entry()
-        self.equilibration = equilibrate(setting.splitting)  # a batch with one matrix does it once
         self.is_coupled = bool(setting.splitting.coupled)
         self.is_quadratic = setting.plan.smoothness is Smoothness.QUADRATIC
 
@@ -141,7 +139,7 @@ class Proposer:
         first = unit * balanced(splitting, model.x, model.gradient / unit, known)
         if self.is_coupled and not self.setting.is_warm:
             first = unit * known
-        multipliers = jnp.where(jnp.isnan(tuning.multipliers), first, tuning.multipliers * unit)
+        multipliers = where(jnp.isnan(tuning.multipliers), first, tuning.multipliers * unit)
         tuning = tuning._replace(multipliers=multipliers)
         response = best_response(splitting.weighted(unit), model, tuning, goal)
         proposal = self._measured(at, model, response, goal.tol)
@@ -162,8 +160,8 @@ class Proposer:
         harmless = tol / (2 * NOISY_ROUNDINGS * jnp.finfo(proposal.unit.dtype).eps)
         harmless = jnp.maximum(jnp.maximum(harmless, _JOINED_STIFFNESS), after.needed)
         is_small = proposal.error <= proposal.tolerance(tol)
-        least = jnp.where(is_small, 0, after.stiffness / _RELAXATION)
-        stiffness = jnp.where(joined, jnp.clip(harmless, least, after.stiffness), after.stiffness)
+        least = where(is_small, 0, after.stiffness / _RELAXATION)
+        stiffness = where(joined, jnp.clip(harmless, least, after.stiffness), after.stiffness)
         is_blurred = jnp.any(joined & (before.stiffness > harmless))
         return stiffness, proposal._replace(is_blurred=is_blurred)
 
@@ -179,9 +177,9 @@ class Proposer:
             Factorise.WHEN_SLOW: int(_FACTOR_COST[0] * size) + _FACTOR_COST[1],
             Factorise.NEVER: jnp.maximum(steps, _LEAST_STEPS),
         }[self.plan.factorise]
-        steps = jnp.where(factorises, jnp.minimum(steps, size + _LEAST_STEPS), steps)
+        steps = where(factorises, jnp.minimum(steps, size + _LEAST_STEPS), steps)
         tol, relative = jnp.maximum(stopping.tol, eps), eps**0.5 if self.is_quadratic else _ROUGH
-        return Goal(tol, relative, jnp.where(active, steps, 0), products, factorises)
+        return Goal(tol, relative, where(active, steps, 0), products, factorises)
 
     def _model(self, at: Point, known: jax.Array, unit: jax.Array, factorises: Any) -> Model:
         splitting, x = self.splitting, ravel(at.x)[0]
@@ -200,11 +198,11 @@ class Proposer:
         # digits of a huge slope say nothing of the others.
         own = NOISY_ROUNDINGS * jnp.finfo(x.dtype).eps * abs(hessian.gradient)
         roots = jnp.sqrt(diagonal)
-        shared = jnp.where(hessian.noise > own, ratio(hessian.noise, roots), 0)
+        shared = where(hessian.noise > own, ratio(hessian.noise, roots), 0)
         noise = jnp.maximum(hessian.noise, roots * typical(shared))
-        lengths = lengths_at(x, hessian.gradient, diagonal, at.misses, self.equilibration)
-        is_coupled = splitting.where(lambda block: block.is_coupled)
-        rest = unit * (abs(at.penalty) + inner(is_coupled * abs(known), splitting.magnitude(x)))
+        lengths = lengths_at(x, hessian.gradient, diagonal, at.misses, self.setting.equilibration)
+        by_rows = splitting.payoff_size(lambda block: block.is_coupled, known, x)
+        rest = unit * (abs(at.penalty) + by_rows)
         metric = metric_for(hessian.gradient, diagonal, lengths, rest, self.is_coupled)
         of_slopes = metric_for(hessian.gradient, 0 * diagonal, lengths, rest, True)
         return Model(
@@ -232,10 +230,9 @@ class Proposer:
         first_order = relief - inner(model.gradient, move)
         # Where x misses a constraint, F is too low by up to the multiplier times the miss.
         owed = inner(abs(landing.multiplier), at.misses)
-        is_row = splitting.where(lambda block: block.is_row)
-        moved = jnp.where(move == 0, 0, abs(x))
+        moved = where(move == 0, 0, abs(x))
         linear = inner(abs(model.gradient), moved) + abs(model.penalty)
-        linear += inner(is_row * abs(landing.multiplier), splitting.magnitude(x))
+        linear += splitting.payoff_size(lambda block: block.is_row, landing.multiplier, x)
         size = jnp.minimum(unit * abs(at.value + at.penalty), response.scale)
         floor = ROUNDINGS * (eps * linear + jnp.maximum(eps, tol**2) ** 2 * response.scale)
         floor += prox_blur(splitting, target, model.diagonal)
@@ -309,8 +306,7 @@ def _unit(best: Incumbent, start: Point) -> jax.Array:
     at = best.point
     slope, length = largest(at.gradient), largest(at.x)
     size = jnp.maximum(abs(at.value) + abs(at.penalty), slope * length)
-    size = jnp.where(size > 0, size, slope * (slope / best.scales.curvature))
-    size = jnp.where(size > 0, size, abs(start.value))  # at an exact fit, nothing else shows it
-    exponent = jnp.where(size > 0, jnp.frexp(size)[1], -_MOST_RESCALING)
-    exponent = jnp.clip(exponent, -_MOST_RESCALING, _MOST_RESCALING)
-    return jnp.ldexp(jnp.ones_like(size), jnp.where(abs(exponent) <= _PLAIN_RANGE, 0, -exponent))
+    size = where(size > 0, size, slope * (slope / best.scales.curvature))
+    size = where(size > 0, size, abs(start.value))  # at an exact fit, nothing else shows it
+    exponent = jnp.clip(jnp.ceil(jnp.log2(size)), -_MOST_RESCALING, _MOST_RESCALING)
+    return 2 ** where(abs(exponent) > _PLAIN_RANGE, -exponent, 0)

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import optax
 
 from fgjax.base.members import worst_member
-from fgjax.base.vectors import PyTree, Scalar, inner, norm, ratio, select
+from fgjax.base.programs import once
+from fgjax.base.vectors import PyTree, Scalar, inner, norm, ratio, select, where
 from fgjax.game.match import REFRESH_EVERY, MatchState
 from fgjax.mirrors import Euclidean
 from fgjax.objectives.base import point_of
@@ -29,7 +30,7 @@ def stretch(setting: Setting, rounds: jax.Array, active: jax.Array) -> jax.Array
     least = _LEAST_NARROW_STRETCH if setting.plan.narrows else _LEAST_STRETCH
     length = jnp.maximum(length, max(least, setting.match.oracle.rounds_per_pass))
     length = jnp.minimum(length, setting.stopping.max_rounds - rounds)
-    return -worst_member(-jnp.where(active, length, jnp.iinfo(jnp.int32).max))
+    return -worst_member(-where(active, length, jnp.iinfo(jnp.int32).max))
 
 
 def played(
@@ -98,7 +99,7 @@ class Approach:
         )
         length = stretch(setting, rounds, active)
         if setting.is_warm:  # the warm point may be good as it is
-            length = jnp.where(worst_member(active & (memory.played < 0)), 0, length)
+            length = where(worst_member(active & (memory.played < 0)), 0, length)
         game = played(setting, game, best, rounds, length, active)
         x, normal = point_of(game.game.average), None
         if setting.plan.follows_gap:  # the step makes zeros exact, and comes with a subgradient
@@ -126,15 +127,15 @@ class Approach:
             near = jnp.maximum(setting.stopping.tol * _NEAR, jnp.finfo(size.dtype).eps ** 0.75)
         is_finite = trial.is_finite(start)
         is_better = is_finite & (best.point.fall_to(trial) >= -best.point.rounding_to(trial))
-        best = select(is_better, now, best)
+        best = select(once(is_better), now, best)
         budget = memory.budget - memory.played
         hands_over = ~is_finite | (budget <= 0) | (residual <= near * best.scales.gradient)
         # With no rounds left, a Newton step may still show that the point is right.
         is_out = rounds + memory.played >= setting.stopping.max_rounds
-        allowance = jnp.where(hands_over, _BUDGET_GROWTH * memory.allowance, memory.allowance)
+        allowance = where(hands_over, _BUDGET_GROWTH * memory.allowance, memory.allowance)
         memory = memory._replace(
             is_fresh=hands_over,
-            budget=jnp.where(hands_over, allowance, budget),
+            budget=where(hands_over, allowance, budget),
             allowance=allowance,
         )
         measured = Measurements(residual=best.residual, gap=best.gap, is_final=False)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from fgjax.base.vectors import PyTree, inner, norm, ratio, ravel, select
+from fgjax.base.vectors import PyTree, inner, norm, ratio, ravel, select, where
 from fgjax.game.certificate import believable, gap_at
 from fgjax.game.match import Match
 from fgjax.game.method import Method
@@ -14,6 +14,7 @@ from fgjax.game.multipliers import Landing
 from fgjax.game.seats import negative
 from fgjax.model.duality import coupled_gap
 from fgjax.model.flat import flattened
+from fgjax.model.scaling import equilibrate
 from fgjax.model.splitting import Splitting
 from fgjax.numerics.operators import signs
 from fgjax.players import mirror_of
@@ -51,6 +52,7 @@ class Setting:
         self.plan, self.stopping, self.is_warm = plan, stopping, warm is not None
         is_dense = plan.factorise is Factorise.ALWAYS
         self.splitting = Splitting(problem, x0, plan.splits, is_dense)
+        self.equilibration = equilibrate(self.splitting)  # a batch with one matrix does it once
         self.restore = ravel(x0)[1] if plan.flattens else lambda x: x
         if plan.inexact:
             problem = problem._replace(term=problem.term.inexact(x0))
@@ -119,8 +121,8 @@ class Setting:
         is_cold = norm(optax.tree.sub(self._feasible(x0), x)) > _COLD * norm(x)
         far = self._feasible(select(is_cold, x0, elsewhere))
         shrink = ratio(self.mirror.dual_norm(self.match.evaluate(far)[1]), scales.gradient, 1.0)
-        limit = jnp.where(is_cold, _SHRUNK["cold"], _SHRUNK["elsewhere"])
-        return optax.tree.scale(jnp.where((shrink > 0) & (shrink < limit), shrink, 1), scales)
+        limit = where(is_cold, _SHRUNK["cold"], _SHRUNK["elsewhere"])
+        return optax.tree.scale(where((shrink > 0) & (shrink < limit), shrink, 1), scales)
 
 
 def _look_convex(a: Point, b: Point) -> jax.Array:

@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from fgjax.base.checks import as_count, as_scalar, is_traced, non_negative
 from fgjax.base.node import Condition, Node
-from fgjax.base.vectors import Scalar, cast
+from fgjax.base.vectors import Scalar, cast, where
 from fgjax.game.certificate import can_certify
 from fgjax.game.method import Method
 from fgjax.problem import Problem
@@ -119,7 +120,7 @@ def status_of(measured: Measurements, rounds: Scalar, stopping: Stopping) -> jax
         Status.STALLED: measured.stalled | measured.at_floor,
         Status.MAX_ROUNDS: (rounds >= stopping.max_rounds) & measured.is_final,
     }
-    status = jnp.int32(RUNNING)
+    status: Any = np.int32(RUNNING)
     for ending, reached in reversed(endings.items()):
-        status = jnp.where(reached, jnp.int32(ending.value), status)
+        status = where(reached, np.int32(ending.value), status)
     return status

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import optax
 
 from fgjax.base.members import worst_member
-from fgjax.base.vectors import PyTree, Scalar
+from fgjax.base.vectors import PyTree, Scalar, where
 from fgjax.game.match import Match, MatchState
 from fgjax.mirrors import Euclidean
 from fgjax.penalties.joint import Term
@@ -28,7 +28,7 @@ class _Narrowed(Euclidean):
 
     def step(self, term: Term, loss: PyTree, centre: PyTree, inverse_step: Scalar) -> PyTree:
         move = super().step(term, loss, centre, inverse_step)
-        return jax.tree.map(lambda inside, x: jnp.where(inside, x, 0), self.support, move)
+        return jax.tree.map(lambda inside, x: where(inside, x, 0), self.support, move)
 
 
 def played(
@@ -51,10 +51,10 @@ def played(
             match.in_mirror(_Narrowed(columns.mask(chosen))).against(columns.restricted(chosen))
         )
 
-    scores = jnp.where((columns.scores(at.x) != 0) | (pulled(1) != 0), jnp.inf, pulled(2))
+    scores = where((columns.scores(at.x) != 0) | (pulled(1) != 0), jnp.inf, pulled(2))
     # A batch shares one set, and so one copy of the columns.
-    scores = worst_member(jnp.where(active, scores, 0))
+    scores = worst_member(where(active, scores, 0))
     sizes = [max(columns.width // fraction, 1) for fraction in _FRACTIONS]
     too_small = sum((scores == jnp.inf).sum() > _FULLEST * size for size in sizes)
     routes = [*(functools.partial(on_best, size) for size in sizes), functools.partial(on, match)]
-    return jax.lax.switch(jnp.where(rounds == 0, len(sizes), too_small), routes)
+    return jax.lax.switch(where(rounds == 0, len(sizes), too_small), routes)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from fgjax.base.node import static
-from fgjax.base.vectors import inner, largest, ratio
+from fgjax.base.vectors import inner, largest, ratio, where
 from fgjax.weights.base import Outcome, Verdict, Weight, WeightRule, above_zero, within_range
 
 FRANK_WOLFE = "best_response", "ftl"
@@ -45,16 +45,16 @@ class InverseSquaredDistance(WeightRule):
         last = outcome.last.inverse_total
         # By this size the average has long stopped.
         negligible = last + square < jnp.finfo(square.dtype).tiny ** _LEAST_DIVISOR_POWER
-        share = jnp.where(negligible, 0, last / jnp.where(negligible, 1, last + square))
+        share = where(negligible, 0, last / where(negligible, 1, last + square))
         first = outcome.round == 1
         if self.waits:
             first |= (outcome.last.share == 0) & (last > 0)
-        share = jnp.where(first, 1, share)
+        share = where(first, 1, share)
         weight = Weight(share, share * square)
         if self.waits:
             # Leaving an interior optimum starts a chaotic path, whose derivative overflows.
             idle = first & (largest(outcome.gradient) == 0) & (outcome.gain() == 0)
-            weight = Weight(jnp.where(idle, 0, share), jnp.where(idle, last, weight.inverse_total))
+            weight = Weight(where(idle, 0, share), where(idle, last, weight.inverse_total))
         return Verdict(weight, state)
 
 
@@ -96,9 +96,9 @@ class _Backtracking(WeightRule):
         needed = jax.lax.stop_gradient(ratio(curvature, square) / state.curvature)
         holds = needed <= 1
         jump = jnp.exp2(jnp.ceil(jnp.log2(jnp.clip(needed, _MOST_DECREASE, _MOST_INCREASE))))
-        shrink = jnp.where(state.bracketed, _DECREASE, jnp.minimum(jump, _DECREASE))
-        grow = jnp.maximum(jnp.where(jnp.isfinite(needed), jump, _BLIND_INCREASE), _LEAST_INCREASE)
-        factor = jnp.where(holds, jnp.where(moving, shrink, 1), grow)
+        shrink = where(state.bracketed, _DECREASE, jnp.minimum(jump, _DECREASE))
+        grow = jnp.maximum(where(jnp.isfinite(needed), jump, _BLIND_INCREASE), _LEAST_INCREASE)
+        factor = where(holds, where(moving, shrink, 1), grow)
         estimate = within_range(state.curvature * factor)
         moved = state.moved | moving
         return holds & moved, Search(estimate, state.fresh, state.bracketed | ~holds, moved)
@@ -116,7 +116,7 @@ class SmoothnessSearch(_Backtracking):
     def propose(self, round: jax.Array, last: Weight, state: Search) -> Weight:
         """Solve L_t·share² = (1 − share)/A_{t−1}."""
         share = 2 / (1 + jnp.sqrt(1 + 4 * (state.curvature / last.inverse_total)))
-        share = jnp.where(state.fresh, 1, share)
+        share = where(state.fresh, 1, share)
         return Weight(share, state.curvature * share**2)
 
     def settle(self, weight: Weight, state: Search, outcome: Outcome) -> Verdict:
@@ -124,10 +124,10 @@ class SmoothnessSearch(_Backtracking):
         curvature, square = outcome.curvature(weight.share, False)
         accepted, state = self._backtrack(state, curvature, square)
         # A move that rests on a vertex counts too, or the average would only creep up to it.
-        restart = jnp.where(accepted, outcome.agreement() <= 0, ~jnp.isfinite(curvature))
+        restart = where(accepted, outcome.agreement() <= 0, ~jnp.isfinite(curvature))
         weight = Weight(
-            jnp.where(accepted, weight.share, 0),
-            jnp.where(accepted, weight.inverse_total, outcome.last.inverse_total),
+            where(accepted, weight.share, 0),
+            where(accepted, weight.inverse_total, outcome.last.inverse_total),
         )
         return Verdict(weight, state._replace(fresh=restart | (state.fresh & ~accepted)), restart)
 
@@ -150,8 +150,8 @@ class ShortStepSearch(_Backtracking):
         offset = optax.tree.sub(outcome.move, outcome.average)
         share = jnp.clip(ratio(outcome.gain() / state.curvature, inner(offset, offset)), 0, 1)
         curvature, square = outcome.curvature(share, True)
-        accepted, state = self._backtrack(state, curvature, jnp.where(share > 0, square, 0))
-        share = jnp.where(accepted, share, 0)
+        accepted, state = self._backtrack(state, curvature, where(share > 0, square, 0))
+        share = where(accepted, share, 0)
         return Verdict(Weight(share, above_zero((1 - share) * weight.inverse_total)), state)
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from fgjax.base.checks import as_floats, as_scalar, every, non_negative, positive
 from fgjax.base.node import Condition
-from fgjax.base.vectors import Scalar
+from fgjax.base.vectors import Scalar, where
 from fgjax.weights.base import Weight, WeightRule, above_zero, at_round
 
 
@@ -41,7 +41,7 @@ class Polynomial(WeightRule):
     def propose(self, round: jax.Array, last: Weight, state: Any) -> Weight:
         """A_t/α_t = 1 + (1 − 1/t)^power·A_{t−1}/α_{t−1}."""
         decay = jnp.expm1(self.power * jnp.log1p(-1 / jnp.maximum(round, 2)))
-        share = jnp.where(round == 1, 1, last.share / (1 + (last.share + decay)))
+        share = where(round == 1, 1, last.share / (1 + (last.share + decay)))
         return Weight(share, above_zero(share * round**-self.power))
 
 
@@ -59,8 +59,8 @@ class Geometric(WeightRule):
 
     def propose(self, round: jax.Array, last: Weight, state: Any) -> Weight:
         """A_t = A_{t−1}/(1 − share)."""
-        inverse_total = jnp.where(round == 1, 1 / self.first, (1 - self.share) * last.inverse_total)
-        return Weight(jnp.where(round == 1, 1, self.share), above_zero(inverse_total))
+        inverse_total = where(round == 1, 1 / self.first, (1 - self.share) * last.inverse_total)
+        return Weight(where(round == 1, 1, self.share), above_zero(inverse_total))
 
 
 class Sequence(WeightRule):
@@ -77,7 +77,7 @@ class Sequence(WeightRule):
     def propose(self, round: jax.Array, last: Weight, state: Any) -> Weight:
         """A_t = A_{t−1} + α_t."""
         weight = at_round(self.values, round)
-        total = jnp.where(round == 1, 0, 1 / last.inverse_total) + weight
+        total = where(round == 1, 0, 1 / last.inverse_total) + weight
         return Weight(weight / total, 1 / total)
 
 
