@@ -9,7 +9,7 @@ from fgjax.base.checks import as_args, as_scalar, every, non_negative
 from fgjax.base.node import Condition, Node
 from fgjax.base.precision import at_full_precision
 from fgjax.base.vectors import PyTree, Scalar, cast
-from fgjax.objectives.base import Objective, traced_function
+from fgjax.objectives.base import Objective, is_redefined, traced_function
 from fgjax.penalties.couplings import Couplings, separate
 from fgjax.penalties.joint import Term, join
 
@@ -63,7 +63,7 @@ def pose(
     else:
         term, couplings = join(constraint, penalty, x), Couplings()
     objective: Objective
-    if isinstance(fun, Objective) and not has_aux:
+    if isinstance(fun, Objective) and not (has_aux or is_redefined(fun)):
         objective = fun.bind(x, args)
     else:
         objective = traced_function(fun, x, args, "fun", has_aux)

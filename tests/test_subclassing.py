@@ -216,3 +216,19 @@ def test_a_subclass_with_its_own_projection_loses_the_inherited_shortcuts():
 
     found = fg.minimize(distance, jnp.zeros(3), constraint=PositivePart(1.0))
     assert_allclose(found.x, [0.7, 0, 0.3], atol=1e-4)
+
+
+class Ridge(fg.objectives.LeastSquares):
+    def __call__(self, x):
+        return super().__call__(x) + jnp.sum(x**2) / 2
+
+
+class Reversed(fg.objectives.LeastSquares):
+    def image(self, x):
+        return super().image(x[::-1])
+
+
+@pytest.mark.parametrize(("model", "expected"), [(Ridge, TARGET / 2), (Reversed, TARGET[::-1])])
+def test_a_model_whose_function_is_changed_loses_its_shortcuts(model, expected):
+    found = fg.minimize(model(np.eye(2), TARGET, reduction="sum"), np.zeros(2))
+    assert_allclose(found.x, expected, rtol=1e-4)
