@@ -131,3 +131,10 @@ def test_a_warm_start_notices_that_f_has_shrunk_without_a_cold_start():
     assert fg.minimize(LeastSquares(A, b), old.x, warm_start=old).rounds == 0
     new = fg.minimize(LeastSquares(A / 1000, other / 1000), old.x, warm_start=old)
     np.testing.assert_allclose(new.x, np.linalg.lstsq(A, other)[0], atol=1e-4)
+
+
+def test_an_exact_fit_of_a_huge_function_is_recognised():
+    """At the minimum only the start still shows how large f is."""
+    found = fg.minimize(lambda x: 1e20 * jnp.sum((x - 2) ** 2), np.ones(2))
+    assert found.converged
+    np.testing.assert_allclose(found.x, 2, rtol=1e-6)

@@ -47,6 +47,13 @@ def test_rounding_neither_hides_an_error_nor_stalls_a_right_answer(name, seed, k
     assert found["right status"][found["kind"] == kind].all()
 
 
+@pytest.mark.slow
+@pytest.mark.accuracy
+def test_a_flat_column_does_not_excuse_a_missed_row():
+    found = soundness.trial("Polyhedron", "quadratic", "float32", 24, as_plain_call=True)
+    assert not found["false converged"].any()
+
+
 @pytest.mark.parametrize(
     ("fault", "lie"),
     [
