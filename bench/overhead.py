@@ -5,7 +5,6 @@ python -m bench.overhead [--against CHECKOUT [--label NAME]]
 
 import argparse
 import json
-import math
 import os
 import pathlib
 import subprocess
@@ -23,6 +22,7 @@ from bench.report import save, table
 
 HERE = pathlib.Path(__file__).resolve().parent
 PROBLEMS = {"lasso": "A lasso, 50 × 20", "leaves": "60 leaves, with an L1 penalty"}
+TURNS = 7
 
 
 def first_call(library, checkout, problem, cache):
@@ -38,20 +38,27 @@ def first_call(library, checkout, problem, cache):
     return found
 
 
+def cold_and_warm(library, checkout, problem):
+    """The objective and two times. The first process fills an empty cache for the second."""
+    with tempfile.TemporaryDirectory() as cache:
+        cold, warm = (first_call(library, checkout, problem, cache) for _ in range(2))
+    return cold["value"], cold["seconds"], warm["seconds"]
+
+
 def first_calls(solvers):
-    """Each call has a process of its own. The first fills an empty cache for the second."""
+    """Medians over turns. The solvers alternate, since a machine's speed drifts."""
     for problem, title in PROBLEMS.items():
-        values = []
-        for name, (library, checkout) in solvers.items():
-            with tempfile.TemporaryDirectory() as cache:
-                cold, warm = (first_call(library, checkout, problem, cache) for _ in range(2))
-            values.append(cold["value"])
-            assert math.isclose(values[0], values[-1], rel_tol=1e-3), "the answers differ"
+        turns = [
+            [cold_and_warm(*solver, problem) for solver in solvers.values()] for _ in range(TURNS)
+        ]
+        values, cold, warm = np.moveaxis(turns, -1, 0)
+        assert np.allclose(values, values[0, 0], rtol=1e-3), "the answers differ"
+        for place, name in enumerate(solvers):
             yield {
                 "Problem": title,
                 "Solver": name,
-                "First call, s": cold["seconds"],
-                "With a filled cache, s": warm["seconds"],
+                "First call, s": np.median(cold[:, place]),
+                "With a filled cache, s": np.median(warm[:, place]),
             }
 
 
