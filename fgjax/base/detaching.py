@@ -35,9 +35,10 @@ Arrays = Any  # a list or tuple of them
 class Program:
     """A function of (constants, *inputs), equal to any other that computes the same thing."""
 
-    def __init__(self, jaxpr: Jaxpr, is_rewritten: bool = False) -> None:
+    def __init__(self, jaxpr: Jaxpr, constvars: list[Var], is_rewritten: bool) -> None:
         self.jaxpr, self.is_rewritten = jaxpr, is_rewritten
-        self._key = fingerprint(jaxpr)
+        self.constvars = constvars  # which a jaxpr of newer JAX does not tell from its inputs
+        self._key = fingerprint(jaxpr), len(constvars)
         self._hash = hash(self._key)
 
     def __hash__(self) -> int:
@@ -79,7 +80,7 @@ def _split(programs: Sequence[Program], operands: Arrays) -> tuple[list[Any], li
     """Each program with its constants bound, and the operands that remain."""
     functions, start = [], 0
     for program in programs:
-        end = start + len(program.jaxpr.constvars)
+        end = start + len(program.constvars)
         functions.append(functools.partial(program, operands[start:end]))
         start = end
     return functions, list(operands[start:])
@@ -165,8 +166,8 @@ def _varying(function: Callable[..., Any], values: Arrays, places: Sequence[int]
 
 def _captured(programs: Sequence[Program], closed_over: int) -> list[int]:
     """Which operands the body closes over: its constants, and the first of the step's own."""
-    lifted = sum(len(program.jaxpr.constvars) for program in programs)
-    return [*range(len(programs[0].jaxpr.constvars)), *range(lifted, lifted + closed_over)]
+    lifted = sum(len(program.constvars) for program in programs)
+    return [*range(len(programs[0].constvars)), *range(lifted, lifted + closed_over)]
 
 
 def _body(programs: Sequence[Program], *operands: Any) -> list[Any]:
@@ -407,7 +408,7 @@ def detached(closed: Any, order: int) -> tuple[Program, list[Any]]:
         extra = [
             lifted(*pair)
             for program, values in rewrite.parts
-            for pair in zip(values, program.jaxpr.constvars, strict=True)
+            for pair in zip(values, program.constvars, strict=True)
         ]
         params = {"programs": tuple(program for program, _ in rewrite.parts), **rewrite.settings}
         return eqn.replace(primitive=rewrite.step, invars=[*extra, *eqn.invars], params=params)
@@ -415,4 +416,4 @@ def detached(closed: Any, order: int) -> tuple[Program, list[Any]]:
     eqns = list(map(rewritten, jaxpr.eqns))
     is_rewritten = any(new is not old for new, old in zip(eqns, jaxpr.eqns, strict=True))
     parts = names, jaxpr.invars, jaxpr.outvars, list(map(_with_own_scalars, eqns)), jaxpr.effects
-    return Program(Jaxpr(*parts, debug_info=jaxpr.debug_info), is_rewritten), constants
+    return Program(Jaxpr(*parts, debug_info=jaxpr.debug_info), names, is_rewritten), constants
