@@ -15,6 +15,7 @@ from fgjax.base.unstable import custom_vmap
 
 # With more entries OpenBLAS wakes its own threads, which then spin for 0.1 s on XLA's cores.
 _UNTHREADED_QR, _UNTHREADED_SOLVE = 8192, 1023
+_UNTHREADED_CHOLESKY = 63  # the same, in rows
 
 
 def in_turn(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -62,6 +63,31 @@ def inverse_lower(factor: jax.Array) -> jax.Array:
     count = -(-size // max(_UNTHREADED_SOLVE // size, 1)) if jax.default_backend() == "cpu" else 1
     units = jnp.eye(size + -size % count, size, dtype=factor.dtype).reshape(count, -1, size)
     return jax.lax.map(lambda part: solve_lower(factor, part.T).T, units).reshape(-1, size)[:size].T
+
+
+def is_definite(matrix: jax.Array) -> jax.Array:
+    """Whether a symmetric matrix has a Cholesky factor; on a CPU, found a few rows at a time."""
+    matrix, size = jax.lax.stop_gradient(matrix), len(matrix)
+    if size <= _UNTHREADED_CHOLESKY or jax.default_backend() != "cpu":
+        return jnp.all(jnp.diagonal(cholesky(matrix)) > 0)
+    count = -(-size // _UNTHREADED_CHOLESKY)
+    width = -(-size // count)
+    spare = count * width - size
+    matrix = jnp.pad(matrix, (0, spare)) + jnp.diag(jnp.arange(size + spare) >= size)
+
+    def extended(upper: jax.Array, start: jax.Array) -> tuple[jax.Array, jax.Array]:
+        def part(array: jax.Array, axis: int) -> jax.Array:
+            return jax.lax.dynamic_slice_in_dim(array, start, width, axis)
+
+        rows = part(matrix, 0) - matmul(part(upper, 1).T, upper)
+        factor = cholesky(part(rows, 1))
+        inverse = inverse_lower(factor)
+        solved = matmul(inverse, rows)
+        solved += matmul(inverse, rows - matmul(factor, solved))  # as exact as a substitution
+        return jax.lax.dynamic_update_slice_in_dim(upper, solved, start, 0), jnp.diagonal(factor)
+
+    pivots = jax.lax.scan(extended, jnp.zeros_like(matrix), jnp.arange(count) * width)[1]
+    return jnp.all(pivots > 0)
 
 
 def thin_qr(tall: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -11,6 +11,7 @@ from fgjax.base.members import unless
 from fgjax.base.precision import matmul
 from fgjax.base.vectors import inner, largest, norm, ratio, where
 from fgjax.numerics.custom_rules import keeping_rule
+from fgjax.numerics.factors import is_definite
 from fgjax.numerics.frames import decompose, scaled
 from fgjax.numerics.generic import generic_vector
 
@@ -32,9 +33,7 @@ def gram_product(matrix: jax.Array, vector: jax.Array) -> jax.Array:
 
 def exceeds_spectrum(level: jax.Array, matrix: jax.Array) -> jax.Array:
     """Whether `level` is above every eigenvalue, as proved by a Cholesky factorisation."""
-    # LAPACK reads by columns, so the transpose of a symmetric matrix saves it a copy.
-    shifted = (level * jnp.eye(len(matrix), dtype=matrix.dtype) - matrix).T
-    return jnp.all(jnp.diagonal(jax.lax.linalg.cholesky(shifted, symmetrize_input=False)) > 0)
+    return is_definite(level * jnp.eye(len(matrix), dtype=matrix.dtype) - matrix)
 
 
 def _lanczos(product: Product, matrix: jax.Array, cycles: int) -> tuple[jax.Array, jax.Array]:
