@@ -36,7 +36,7 @@ def balanced(
             weights = jnp.minimum(x - term.nearest(x - far), term.nearest(x + far) - x)
         own = [ratio(rows.apply(weights * where(weights > 0, pull, 0)), rows.squares(weights))]
         rest -= rows.adjoint(own[0])
-    return splitting.joined([rest] * splitting.has_own + own + [coupled[splitting.own_size :]])
+    return splitting.joined([rest] * splitting.has_own + own + [splitting.of_coupled(coupled)])
 
 
 def coupled_gap(

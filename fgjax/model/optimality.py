@@ -87,6 +87,7 @@ def errors_at(splitting: Splitting, at: Candidate, landing: Landing, tol: Scalar
     sizes = jnp.maximum(row_sizes(splitting, x, lengths), abs(image))
     reaches = splitting.magnitude(lengths)
     sizes = splitting.pooled(sizes, largest)
+    sizes, reaches = map(splitting.of_coupled, (sizes, reaches))
     rows = largest(_relative(at.misses, sizes, eps * reaches, tol))
 
     residual, pulls, free = _forces(splitting, at, landing, tol)

@@ -88,7 +88,7 @@ def contracting(splitting: Splitting, scales: Equilibration, slopes: jax.Array) 
         rows = jax.lax.rsqrt(where(squares > 0, squares, 1))
 
     def multiply(_: int, v: jax.Array) -> jax.Array:
-        image = rows[splitting.own_size :] ** 2 * coupled.linear(columns * ratio(v, norm(v)))
+        image = splitting.of_coupled(rows) ** 2 * coupled.linear(columns * ratio(v, norm(v)))
         return columns * coupled.adjoint(image)
 
     first = signs(1, columns)[0] + signs(1, columns, 1)[0] / 3 + 1 / 5
@@ -111,11 +111,13 @@ def lengths_at(
     x: jax.Array,
     gradient: jax.Array,
     diagonal: jax.Array,
-    misses: jax.Array,
+    misses: jax.Array | None,
     scales: Equilibration,
 ) -> jax.Array:
     """How far each entry may be expected to move: about the size of x, or of what x misses."""
-    length = jnp.maximum(largest(x / scales.columns), largest(scales.rows * misses))
+    length = largest(x / scales.columns)
+    if misses is not None and misses.size:
+        length = jnp.maximum(length, largest(scales.rows[-misses.size :] * misses))
     by_newton = largest(ratio(gradient, diagonal) / scales.columns)
     return scales.columns * where(length > 0, length, where(by_newton > 0, by_newton, 1))
 

@@ -124,6 +124,10 @@ class Splitting:
         """A long vector, block by block."""
         return jax.lax.split(vector, self.sizes) if len(self.sizes) > 1 else [vector][: self.size]
 
+    def of_coupled(self, vector: jax.Array) -> jax.Array:
+        """The end of a long vector, which belongs to the coupled blocks."""
+        return vector[self.own_size :]
+
     def each(self, function: Callable[..., Any], *vectors: jax.Array) -> list[Any]:
         """`function(block, *parts)` for every block."""
         parts = map(self.parts, vectors)
@@ -231,7 +235,8 @@ class Splitting:
 
         A penalty with a domain is read at the nearest point of it.
         """
-        value, misses = jnp.zeros((), x.dtype), [jnp.zeros(self.own_size, x.dtype)]
+        value = jnp.zeros((), x.dtype)
+        misses: list[jax.Array] = []
         for block in filter(lambda block: block.operator.rows, self.coupled):
             image = block.operator.image(x)
             inside = block.term.nearest(image)

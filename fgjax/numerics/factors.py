@@ -12,10 +12,13 @@ import jax.numpy as jnp
 
 from fgjax.base.precision import matmul
 from fgjax.base.unstable import custom_vmap
+from fgjax.base.vectors import row_major, where
 
 # With more entries OpenBLAS wakes its own threads, which then spin for 0.1 s on XLA's cores.
 _UNTHREADED_QR, _UNTHREADED_SOLVE = 8192, 1023
 _UNTHREADED_CHOLESKY = 63  # the same, in rows
+_PANEL = 31  # rows factorised at once, so that their inverse is one unthreaded solve
+_STAGES = 2  # each works on a smaller matrix than the last, and is compiled apart
 
 
 def in_turn(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -70,24 +73,33 @@ def is_definite(matrix: jax.Array) -> jax.Array:
     matrix, size = jax.lax.stop_gradient(matrix), len(matrix)
     if size <= _UNTHREADED_CHOLESKY or jax.default_backend() != "cpu":
         return jnp.all(jnp.diagonal(cholesky(matrix)) > 0)
-    count = -(-size // _UNTHREADED_CHOLESKY)
-    width = -(-size // count)
-    spare = count * width - size
+    spare = -size % _PANEL
     matrix = jnp.pad(matrix, (0, spare)) + jnp.diag(jnp.arange(size + spare) >= size)
+    height, flags = _PANEL * -(-size // (_PANEL * _STAGES)), []
+    while len(matrix):
+        upper, pivots = _factorised_rows(matrix[:height])
+        rest = upper[:, height:]
+        matrix = matrix[height:, height:] - matmul(row_major(rest.T), rest)
+        flags.append(jnp.all(pivots > 0))
+    return jnp.all(jnp.stack(flags))
 
-    def extended(upper: jax.Array, start: jax.Array) -> tuple[jax.Array, jax.Array]:
+
+def _factorised_rows(rows: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The first rows of the upper Cholesky factor and their pivots, from those of the matrix."""
+
+    def extended(rows: jax.Array, start: jax.Array) -> tuple[jax.Array, jax.Array]:
         def part(array: jax.Array, axis: int) -> jax.Array:
-            return jax.lax.dynamic_slice_in_dim(array, start, width, axis)
+            return jax.lax.dynamic_slice_in_dim(array, start, _PANEL, axis)
 
-        rows = part(matrix, 0) - matmul(part(upper, 1).T, upper)
-        factor = cholesky(part(rows, 1))
-        inverse = inverse_lower(factor)
-        solved = matmul(inverse, rows)
-        solved += matmul(inverse, rows - matmul(factor, solved))  # as exact as a substitution
-        return jax.lax.dynamic_update_slice_in_dim(upper, solved, start, 0), jnp.diagonal(factor)
+        done = where(jnp.arange(len(rows)) < start, part(rows, 1).T, 0)
+        panel = part(rows, 0) - matmul(row_major(done), rows)
+        factor = cholesky(row_major(part(panel, 1)))
+        factor, inverse = row_major(factor), row_major(inverse_lower(factor))
+        solved = matmul(inverse, panel)
+        solved += matmul(inverse, panel - matmul(factor, solved))  # undoes the inverse's rounding
+        return jax.lax.dynamic_update_slice_in_dim(rows, solved, start, 0), jnp.diagonal(factor)
 
-    pivots = jax.lax.scan(extended, jnp.zeros_like(matrix), jnp.arange(count) * width)[1]
-    return jnp.all(pivots > 0)
+    return jax.lax.scan(extended, rows, jnp.arange(0, len(rows), _PANEL))
 
 
 def thin_qr(tall: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 
 from fgjax.base.members import unless
 from fgjax.base.precision import matmul
-from fgjax.base.vectors import Scalar, inner, norm, ratio, where
+from fgjax.base.vectors import Scalar, inner, norm, ratio, row_major, where
 from fgjax.numerics.factors import thin_qr
 from fgjax.numerics.frames import Frame, decompose, scaled
 from fgjax.numerics.generic import generic_vector
@@ -27,33 +27,59 @@ from fgjax.numerics.spectral_derivatives import SpectrumMap
 
 _BLOCK = 32  # triplets that subspace iteration follows; low-rank answers seldom have more
 _SWEEPS = 24  # each shrinks the error at least fourfold, so these reach double precision
-_INEXACT_SWEEPS = 2  # an inexact step needs only the rough span of the leading vectors
+_POWER_STEPS = 3  # an inexact step needs only the rough span of the leading vectors
 _BULK = 1.3  # values within this factor of the block's last have not parted from the rest
 _ROUNDING = 16  # errors up to this many units in the last place of σ₁ match those of an SVD
 
 
-def _leading(matrix: jax.Array, limit: int = _SWEEPS) -> tuple[Frame, jax.Array, jax.Array]:
-    """Leading singular triplets, which of them have converged, and matrix·right."""
+def _pulled_back(matrix: jax.Array, image: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """An orthonormal basis of the image, and matrixᵀ·basis."""
+    basis = thin_qr(scaled(image)[0])[0]
+    # XLA's fast kernel takes a product only if it has no transposes to fold in.
+    return basis, row_major(matmul(row_major(basis.T), matrix)).T
+
+
+def _triplets(matrix: jax.Array, basis: jax.Array, pulled: jax.Array) -> tuple[Frame, jax.Array]:
+    """The best singular triplets with left vectors in the basis's span, and matrix·right."""
+    part, unit = scaled(pulled)
+    right, triangle = thin_qr(part)
+    own, values, turn = jnp.linalg.svd(triangle)
+    right = matmul(right, own)
+    return Frame(matmul(basis, turn.T), unit * values, right), matmul(matrix, right)
+
+
+def _misses(block: Frame, image: jax.Array) -> jax.Array:
+    """How far each triplet is from being exact."""
+    return jnp.linalg.norm(image - block.left * block.values[None, :], axis=0)
+
+
+def _leading(matrix: jax.Array) -> tuple[Frame, jax.Array]:
+    """Leading singular triplets of a matrix of order 1, and which of them have converged."""
     tolerance = _ROUNDING * jnp.finfo(matrix.dtype).eps
 
-    def sweep(state: Any) -> Any:
+    def improved(state: Any) -> Any:
         *_, image, _, sweeps = state
-        basis = thin_qr(scaled(image)[0])[0]
-        part, unit = scaled(matmul(basis.T, matrix).T)
-        right, triangle = thin_qr(part)
-        own, values, turn = jnp.linalg.svd(triangle)
-        right = matmul(right, own)
-        left, image = matmul(basis, turn.T), matmul(matrix, right)
-        misses = jnp.linalg.norm(image / unit - left * values[None, :], axis=0)
-        found, values = misses <= tolerance * values[0], unit * values
+        block, image = _triplets(matrix, *_pulled_back(matrix, image))
+        found = _misses(block, image) <= tolerance * block.values[0]
         # Only triplets well above the block's last converge fast enough to be worth waiting for.
-        moving = jnp.any(~found & (values > 2 * values[-1])) | (sweeps == 0)
-        return Frame(left, values, right), found, image, moving & (sweeps < limit), sweeps + 1
+        moving = jnp.any(~found & (block.values > 2 * block.values[-1])) | (sweeps == 0)
+        return block, found, image, moving & (sweeps < _SWEEPS), sweeps + 1
 
     right = generic_vector((matrix.shape[1], _BLOCK), matrix.dtype)
     image, none = matmul(matrix, right), jnp.zeros(_BLOCK, bool)
     start = (Frame(image, right[0], right), none, image, jnp.asarray(True), jnp.int32(0))
-    return jax.lax.while_loop(lambda state: state[3], sweep, start)[:3]
+    return jax.lax.while_loop(lambda state: state[3], improved, start)[:2]
+
+
+def _roughly_leading(matrix: jax.Array) -> tuple[Frame, jax.Array]:
+    """`_triplets` after a few power steps, which turn the span as sweeps do at less cost."""
+
+    def turned(_: int, last: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        return _pulled_back(matrix, matmul(matrix, scaled(last[1])[0]))
+
+    right = generic_vector((matrix.shape[1], _BLOCK), matrix.dtype)
+    start = jnp.zeros((len(matrix), _BLOCK), matrix.dtype), right
+    return _triplets(matrix, *jax.lax.fori_loop(0, _POWER_STEPS, turned, start))
 
 
 def _threshold(function: SpectrumMap, values: jax.Array) -> jax.Array:
@@ -92,7 +118,7 @@ def _by_gram(
 
 def _without_svd(function: SpectrumMap, matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Routes 2 and 3 for a matrix of order 1: whether they are exact, and their result."""
-    block, found, _ = _leading(matrix)
+    block, found = _leading(matrix)
     top = block._replace(values=block.values * found)
     rest = matrix - top.rebuild(top.values)
     level = _threshold(function, top.values)  # more values can only raise it
@@ -147,7 +173,7 @@ def shrink_inexactly(
     The result is always feasible. It serves if what the other values could add, by an estimate, is
     less than it has gained in squared distance over the feasible point `near`.
     """
-    block, _, image = _leading(matrix, limit=_INEXACT_SWEEPS)
+    block, image = _roughly_leading(matrix)
     unit = unit_for(block.values[0])
     block, image = block._replace(values=block.values / unit), image / unit
     # Values near the block's last have not parted from the bulk, and stand for all of it.
@@ -156,8 +182,7 @@ def shrink_inexactly(
     kept = function(values, radius)
     level = jnp.max(values - kept)
     shortfall = jnp.maximum(bulk - level, 0)
-    unsettled = jnp.sum((image - block.left * block.values[None, :]) ** 2, axis=0)
-    missed = jnp.sum(where(kept > 0, shortfall**2 + unsettled, 0))
+    missed = jnp.sum(where(kept > 0, shortfall**2 + _misses(block, image) ** 2, 0))
     missed += 2 * shortfall * jnp.maximum(radius - jnp.sum(kept), 0)
     missed += _ROUNDING * jnp.finfo(matrix.dtype).eps * level * jnp.sum(kept)  # no gain is so exact
     point = block.rebuild(unit * kept)

@@ -47,7 +47,8 @@ class Ball(ConvexSet):
         yield finite(self.center, "center")
 
     def bind(self, x: PyTree) -> Self:
-        self.shifted(flatten(x)[0], x, -1)
+        if self.center is not None:
+            spread(self.center, x, "center")
         return self
 
     def shifted(self, v: jax.Array, like: PyTree, sign: int) -> jax.Array:

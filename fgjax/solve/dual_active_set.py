@@ -42,7 +42,7 @@ class DualActiveSet:
         """No multipliers, or a warm start's with those of the bounds that hold its point."""
         splitting, start = self.splitting, self.setting.start
         if not self.setting.is_warm:
-            return jnp.zeros_like(start.point.misses)
+            return jnp.zeros_like(start.landing.multiplier)
         x, gradient = ravel(start.point.x)[0], ravel(start.point.gradient)[0]
         known = balanced(splitting, x, gradient, jnp.nan_to_num(start.landing.multiplier))
         bound = where(known > 0, self.kinks.above, self.kinks.below)
@@ -120,9 +120,10 @@ class DualActiveSet:
         subgradient = gradient + splitting.adjoint(multipliers)
         error = total((self.whitened.root @ subgradient) ** 2) / 2
         error += inner(abs(multipliers), abs(image - inside))
-        lengths = lengths_at(x, gradient, self.diagonal, 0 * at.misses, setting.equilibration)
+        lengths = lengths_at(x, gradient, self.diagonal, None, setting.equilibration)
         sizes = row_sizes(splitting, x, lengths)
-        is_right = jnp.all(at.misses <= tol * sizes) & at.is_finite(setting.start.point)
+        is_right = jnp.all(at.misses <= tol * splitting.of_coupled(sizes))
+        is_right &= at.is_finite(setting.start.point)
 
         # A constant in F must not loosen the test, and no error below F's rounding can be shown.
         by_rows = inner(abs(multipliers), sizes)

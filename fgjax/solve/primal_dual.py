@@ -77,7 +77,7 @@ class PrimalDual:
         self.coupled = coupled = setting.splitting.without_own()
         gradient = ravel(setting.start.point.gradient)[0]
         self.scales = contracting(setting.splitting, setting.equilibration, gradient)
-        self.rows = self.scales.rows[self.splitting.own_size :]
+        self.rows = self.splitting.of_coupled(self.scales.rows)
         self.unravel = ravel(setting.start.point.x)[1]
         self.is_quadratic = setting.plan.smoothness is Smoothness.QUADRATIC
         self.game = ThreeSeats(
@@ -92,11 +92,11 @@ class PrimalDual:
         """A weight from the sizes of the start's slopes and of its way, or a warm start's own."""
         at, columns = best.point, self.scales.columns
         x, gradient = ravel(at.x)[0], ravel(at.gradient)[0]
-        multipliers = jnp.nan_to_num(best.landing.multiplier[self.splitting.own_size :])
+        multipliers = jnp.nan_to_num(self.splitting.of_coupled(best.landing.multiplier))
         image = self.splitting.image(x)
         pulls = jax.grad(self.splitting.value)(self.splitting.nearest(image))
         slope = norm(columns * gradient) + norm(jnp.nan_to_num(pulls, posinf=0) / self.scales.rows)
-        way = norm(x / columns) + norm(self.scales.rows * at.misses)
+        way = norm(x / columns) + norm(self.rows * at.misses)
         weight = ratio(slope, where(way > 0, way, norm(self.scales.rows * image)), slope)
         weight = best.scales.curvature if self.setting.is_warm else weight
         weight = where((weight > 0) & (weight < jnp.inf), weight, 1)
@@ -226,7 +226,7 @@ class PrimalDual:
         restarts = (last <= _SUFFICIENT * first) | (run.age >= _LONGEST * rounds) | ~is_sound
         restarts |= (last <= _NECESSARY * first) & (last > previous)
         feasible = errors.rows <= jnp.maximum(tol, _ROUNDINGS * jnp.finfo(x.dtype).eps)
-        missed = largest(self.scales.rows * trial.misses)
+        missed = largest(self.rows * trial.misses)
         is_stuck = (
             restarts & is_sound & ~feasible & (2 * missed > memory.missed) & (memory.missed > 0)
         )
@@ -255,7 +255,7 @@ class PrimalDual:
         return Outcome(best, memory, rounds, measured)
 
     def _known(self, best: Incumbent) -> jax.Array:
-        return jnp.nan_to_num(best.landing.multiplier[self.splitting.own_size :])
+        return jnp.nan_to_num(self.splitting.of_coupled(best.landing.multiplier))
 
     def _padded(self, multipliers: jax.Array) -> jax.Array:
         return jnp.pad(multipliers, (self.splitting.own_size, 0))

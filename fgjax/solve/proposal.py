@@ -123,7 +123,7 @@ class Proposer:
             **dict.fromkeys(("target", "curved", "metric"), x),
             landing=Landing(rows, rows),
             unit=zero + 1,
-            allowed=rows,
+            allowed=self.splitting.of_coupled(rows),
             work=jnp.int32(0),
         )
 
@@ -229,7 +229,7 @@ class Proposer:
         relief = model.penalty - unit * splitting.value(landing.point)
         first_order = relief - inner(model.gradient, move)
         # Where x misses a constraint, F is too low by up to the multiplier times the miss.
-        owed = inner(abs(landing.multiplier), at.misses)
+        owed = inner(abs(splitting.of_coupled(landing.multiplier)), at.misses)
         moved = where(move == 0, 0, abs(x))
         linear = inner(abs(model.gradient), moved) + abs(model.penalty)
         linear += splitting.payoff_size(lambda block: block.is_row, landing.multiplier, x)
@@ -252,7 +252,7 @@ class Proposer:
             near=ratio(FAR, largest(move / model.lengths), 1),
             is_faint=curvature < _FAINT * eps**2 * inner(model.diagonal * move, move),
             is_blurred=jnp.asarray(False),
-            allowed=tol * row_sizes(splitting, target, model.lengths),
+            allowed=tol * splitting.of_coupled(row_sizes(splitting, target, model.lengths)),
             work=response.work,
             infeasible=self._is_infeasible(model, response),
             unbounded=self._is_unbounded(at, model, response),

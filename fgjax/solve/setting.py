@@ -71,7 +71,8 @@ class Setting:
 
     def unmeasured(self, point: Point, scales: Scales) -> Incumbent:
         """An incumbent of which only the point is known."""
-        unknown, never = jnp.full_like(point.misses, jnp.nan), jnp.full_like(point.value, jnp.inf)
+        unknown = jnp.full(self.splitting.size, jnp.nan, point.misses.dtype)
+        never = jnp.full_like(point.value, jnp.inf)
         subgradient = optax.tree.full_like(point.x, jnp.nan)
         return Incumbent(point, subgradient, Landing(unknown, unknown), never, never, scales)
 
