@@ -9,7 +9,7 @@ import optax
 
 from fgjax.base.checks import every, matching
 from fgjax.base.node import Condition, Node
-from fgjax.base.vectors import PyTree, Scalar, inner, norm, ratio, ravel, total
+from fgjax.base.vectors import PyTree, Scalar, clip, inner, norm, ratio, ravel, total
 from fgjax.penalties.joint import Term
 from fgjax.sets.base import Limits
 from fgjax.sets.subclassing import converted_fields
@@ -199,7 +199,7 @@ class SquaredGauge(Mirror):
     def step(self, term: Term, loss: PyTree, centre: PyTree, inverse_step: Scalar) -> PyTree:
         """The best point on the ray from the centre to the oracle's answer."""
         ray = optax.tree.sub(_ball(term).lmo(loss), centre)
-        length = jnp.clip(ratio(-inner(loss, ray), 2 * inverse_step, 1.0), 0, 1)
+        length = clip(ratio(-inner(loss, ray), 2 * inverse_step, 1.0), 0, 1)
         return optax.tree.add_scale(centre, length, ray)
 
     def divergence(self, term: Term, point: PyTree, centre: PyTree) -> jax.Array:

@@ -4,15 +4,15 @@ import dataclasses
 import functools
 import typing
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from fgjax.base.precision import Decorated
 from fgjax.base.unstable import Jaxpr, JaxprEqn, dce_jaxpr, eval_jaxpr, jaxprs_in_params
 
 Map = Callable[[jax.Array], jax.Array]
-Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -67,9 +67,19 @@ def has_reverse_derivative(function: Map, x: jax.Array) -> bool:
     return _reads_point(lambda x, v: jax.vjp(function, x)[1](v), x) is not None
 
 
-def inlined(function: Function) -> Function:
+def inlined(function: Decorated) -> Decorated:
     """A helper that a solve calls many times, traced once a shape and copied into each caller."""
-    return typing.cast(Function, jax.jit(function, inline=True))
+    return typing.cast(Decorated, jax.jit(function, inline=True))
+
+
+def unnested(function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
+    """A function of `jnp` without its nested call, of which a solve would compile hundreds."""
+
+    def plain(*args: Any, **kwargs: Any) -> jax.Array:
+        with jax.disable_jit():
+            return function(*args, **kwargs)
+
+    return inlined(plain)
 
 
 @inlined

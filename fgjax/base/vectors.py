@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fgjax.base.programs import inlined
+from fgjax.base.programs import inlined, unnested
 
 PyTree = Any
 Scalar = Any  # a Python number or a zero-dimensional array, perhaps traced
@@ -19,12 +19,7 @@ _SHORT = 512
 _LONG = 2**17  # entries, from which XLA's own sum is as fast, and stores no products
 _FUSED_PARTS = 8  # of a concatenation; with more, XLA's CPU backend compiles a kernel for each
 
-
-@inlined
-def where(condition: Scalar, if_true: Scalar, if_false: Scalar) -> jax.Array:
-    """`jnp.where` without its nested call, of which a solve would have to compile hundreds."""
-    with jax.disable_jit():
-        return jnp.where(condition, if_true, if_false)  # noqa: TID251
+where, clip = unnested(jnp.where), unnested(jnp.clip)  # noqa: TID251
 
 
 def working_dtype(tree: PyTree) -> Any:
@@ -79,6 +74,12 @@ def inner(a: PyTree, b: PyTree) -> jax.Array:
 
 
 @inlined
+def norm_l1(tree: PyTree) -> jax.Array:
+    """The sum of the absolute entries."""
+    return total(jax.tree.map(jnp.abs, tree))
+
+
+@inlined
 def largest(tree: PyTree) -> jax.Array:
     """The largest absolute entry; 0 if there is none."""
     dtype = working_dtype(tree)
@@ -105,7 +106,7 @@ def norm(tree: PyTree) -> jax.Array:
     limits = jnp.finfo(working_dtype(tree))
     top = jax.lax.stop_gradient(largest(tree))
     # XLA may multiply the unit into a divisor, so a tiny one for zeros would make 0/0.
-    unit = where(top == 0, 1, jnp.clip(top, limits.tiny, 1 / limits.tiny))
+    unit = where(top == 0, 1, clip(top, limits.tiny, 1 / limits.tiny))
     scaled = jax.tree.map(lambda x: x / unit, widened(tree))
     return unit * root(inner(scaled, scaled))
 

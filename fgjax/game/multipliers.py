@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from fgjax.base.node import Node, static
-from fgjax.base.vectors import Scalar, ratio, where
+from fgjax.base.vectors import Scalar, clip, ratio, where
 from fgjax.penalties.joint import Term
 
 _ROUNDINGS = 16  # of the prox and of the difference, with room to spare
@@ -87,7 +87,7 @@ class MultiplierSeat(Node):
         land = functools.partial(self.land, image, centre, steps)
         if self.term.is_separable:
             landing, slopes = land(change)
-            return landing, jnp.clip(1 - slopes, 0, 1) * way / steps
+            return landing, clip(1 - slopes, 0, 1) * way / steps
         (landing, _), (rates, _) = jax.jvp(land, (change,), (way,))
         return landing, rates.multiplier
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from fgjax.base.vectors import Scalar, all_finite, inner, where
+from fgjax.base.vectors import Scalar, all_finite, clip, inner, where
 from fgjax.model.splitting import Block, Splitting
 from fgjax.numerics.factors import cholesky, solve_factorised
 from fgjax.numerics.operators import Map, signs
@@ -34,7 +34,7 @@ class Face:
         pairs = splitting.each(linearised, v, steps, slopes)
         self.splitting, self.jacobians = splitting, [jacobian for jacobian, _ in pairs]
         # J's diagonal, or in a block that is not separable an estimate of its mean.
-        self.slopes = jnp.clip(splitting.joined([slopes for _, slopes in pairs]), 0, 1)
+        self.slopes = clip(splitting.joined([slopes for _, slopes in pairs]), 0, 1)
 
     def with_slopes(self, slopes: jax.Array) -> "Face":
         """The face with other slopes in its separable blocks."""

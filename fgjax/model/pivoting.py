@@ -14,7 +14,7 @@ import jax.numpy as jnp
 
 from fgjax.base.kernels import in_one_kernel
 from fgjax.base.members import worst_member
-from fgjax.base.vectors import Scalar, inner, largest, peak, ratio, total, where
+from fgjax.base.vectors import Scalar, clip, inner, largest, peak, ratio, total, where
 from fgjax.model.tableau import Tableau, take, unswept, with_sum
 
 MOST_STEPS = 71  # in one tableau; with more, its rows take longer to store than to compute
@@ -310,10 +310,10 @@ def _moved(quadratic: Quadratic, state: _State, pivot: _Pivot) -> _State:
 def _result(quadratic: Quadratic, start: jax.Array, state: _State) -> Result:
     x, is_free = state.x, state.role >= _ABOVE
     slopes, lower, upper = quadratic.kinks.piece(state.role != _BELOW)
-    x = where(is_free, jnp.clip(x, lower, upper), x)
+    x = where(is_free, clip(x, lower, upper), x)
     if quadratic.has_sum:  # the entry with the most room gives back what rounding added
         roomiest = _argmax(where(is_free, jnp.minimum(x - lower, upper - x), 0))
-        mended = jnp.clip(x - total(x - start), lower, upper)
+        mended = clip(x - total(x - start), lower, upper)
         x = where(is_free & (jnp.arange(len(x)) == roomiest), mended, x)
     diagonal = where(is_free, state.roots**2, 0)
     return Result(

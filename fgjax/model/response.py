@@ -13,7 +13,7 @@ import jax.numpy as jnp
 
 from fgjax.base.members import is_live, worst_member
 from fgjax.base.programs import once
-from fgjax.base.vectors import Scalar, inner, largest, ratio, select, where
+from fgjax.base.vectors import Scalar, clip, inner, largest, ratio, select, where
 from fgjax.game.multipliers import Landing
 from fgjax.model.face import Face, System, preconditioner
 from fgjax.model.line_search import Line, best_length
@@ -308,7 +308,7 @@ def _retuned(
     return tuning._replace(
         stiffness=jnp.minimum(jnp.minimum(stiffness, mild), _stiffest(model)),
         needed=where(step.is_concave & bends_down, _outweighing(model), tuning.needed),
-        damping=jnp.clip(damping, NULL_CURVATURE * eps**2, 1),
+        damping=clip(damping, NULL_CURVATURE * eps**2, 1),
         shift=where(step.failed, jnp.minimum(_SHIFT_FACTORS[1] * tuning.shift, 1), shift),
         has_softened=tuning.has_softened | is_slow,
     )

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from fgjax.base.vectors import ratio, where
+from fgjax.base.vectors import clip, ratio, where
 from fgjax.numerics.roots import decreasing_root
 
 Array = jax.Array
@@ -46,7 +46,7 @@ def entropic_prox(x: Array, level: Array) -> Array:
     far = jnp.finfo(x.dtype).eps ** -2  # beyond this, the logarithm is lost in rounding
     exponent = x / level - 1
     z = exponent - jnp.log(level)
-    near = jnp.clip(z, _LEAST_EXPONENT, far)
+    near = clip(z, _LEAST_EXPONENT, far)
     omega = jax.nn.softplus(near)
     for _ in range(_NEWTON_STEPS):  # on ω + log ω = z
         omega = (1 + near - jnp.log(omega)) * (omega / (1 + omega))

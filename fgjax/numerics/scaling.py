@@ -3,13 +3,13 @@
 import jax
 import jax.numpy as jnp
 
-from fgjax.base.vectors import largest, where
+from fgjax.base.vectors import clip, largest, where
 
 
 def unit_for(peak: jax.Array) -> jax.Array:
     """What to divide by, given the largest absolute entry: a normal number, and 1 for 0."""
     tiny = jnp.finfo(peak.dtype).tiny
-    return where(peak == 0, 1, jnp.clip(peak, tiny, 1 / tiny))
+    return where(peak == 0, 1, clip(peak, tiny, 1 / tiny))
 
 
 @jax.jit

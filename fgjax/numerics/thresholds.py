@@ -5,7 +5,7 @@ import jax.numpy as jnp
 
 from fgjax.base import vectors
 from fgjax.base.programs import inlined
-from fgjax.base.vectors import Scalar, peak, ratio, where
+from fgjax.base.vectors import Scalar, clip, peak, ratio, where
 from fgjax.numerics.roots import decreasing_root
 
 _State = tuple[jax.Array, jax.Array, jax.Array]
@@ -29,7 +29,7 @@ def corner(scores: jax.Array) -> jax.Array:
 def clamped(v: jax.Array, lower: jax.Array | float, upper: jax.Array | float) -> jax.Array:
     """`clip` with the derivative of `v`, for values that only rounding has put out of range."""
     fixed = jax.lax.stop_gradient(v)
-    return jax.lax.stop_gradient(jnp.clip(v, lower, upper)) + (v - fixed)
+    return jax.lax.stop_gradient(clip(v, lower, upper)) + (v - fixed)
 
 
 def project_box(v: jax.Array, lower: Scalar, upper: Scalar) -> jax.Array:
@@ -130,12 +130,12 @@ def _capped_level(v: jax.Array, cap: jax.Array, total: jax.Array, start: jax.Arr
 
     def excess(level: jax.Array) -> tuple[jax.Array, jax.Array]:
         y = v - level
-        return jnp.sum(jnp.clip(y, 0, cap)) - total, -jnp.sum((y >= 0) & (y < cap), dtype=v.dtype)
+        return jnp.sum(clip(y, 0, cap)) - total, -jnp.sum((y >= 0) & (y < cap), dtype=v.dtype)
 
     lowest = jnp.min(v) - 2 * total
     lower, upper = lowest - jnp.abs(lowest) / _OVERSHOOT, jnp.max(v)
     tolerance = SUM_ROUNDING * jnp.finfo(v.dtype).eps * total
-    return decreasing_root(excess, jnp.clip(start, lower, upper), lower, upper, tolerance)
+    return decreasing_root(excess, clip(start, lower, upper), lower, upper, tolerance)
 
 
 @jax.jit
@@ -145,7 +145,7 @@ def project_capped_simplex(v: jax.Array, cap: jax.Array, total: jax.Array) -> ja
     # Squeeze the largest entries, in their order, so that no difference overflows.
     y = project_box(v, limits.min / _HEADROOM, limits.max / _HEADROOM)
     y += jax.lax.stop_gradient(
-        jnp.clip((v - y) / _HEADROOM, limits.min / _HEADROOM, limits.max / _HEADROOM)
+        clip((v - y) / _HEADROOM, limits.min / _HEADROOM, limits.max / _HEADROOM)
     )
     # The level is only as fine as the entries near it, so move them to 0 and search again.
     for start in (jnp.sum((y - total / v.size) / v.size), jnp.zeros_like(total)):

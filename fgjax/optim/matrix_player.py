@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import optax
 
 from fgjax.base.node import static
-from fgjax.base.vectors import PyTree, Scalar, root
+from fgjax.base.vectors import PyTree, Scalar, clip, root
 from fgjax.optim.leaves import Axes, are_tables, as_leaf, as_matrices, axes_of_leaves, matrix_shape
 from fgjax.optim.players import STEPPING, Trainer
 from fgjax.optim.preconditioners import Preconditioner, frobenius
@@ -98,7 +98,7 @@ def _initial(
     """
     stack = as_matrices(_gathered(leaf), axes)
     gain = jax.vmap(frobenius)(stack) / math.sqrt(max(stack.shape[1:]))
-    return {"gain": jnp.clip(gain, least_gain, _MAX_GAIN)} | jax.vmap(preconditioner.init)(stack)
+    return {"gain": clip(gain, least_gain, _MAX_GAIN)} | jax.vmap(preconditioner.init)(stack)
 
 
 @functools.partial(jax.jit, static_argnames="axes")  # leaves of one shape are traced once

@@ -11,7 +11,7 @@ import optax
 from fgjax.base.checks import every, matching
 from fgjax.base.convert import as_floats
 from fgjax.base.node import Condition
-from fgjax.base.vectors import PyTree, Scalar, ratio, total, where
+from fgjax.base.vectors import PyTree, Scalar, clip, ratio, total, where
 from fgjax.numerics.thresholds import project_box, soft_threshold
 from fgjax.penalties.base import Penalty, least_share, share_within
 from fgjax.penalties.parameters import (
@@ -91,7 +91,7 @@ class Entrywise(Penalty):
         g = where(_entry_scale(g, bounds, c) < 1, where(g > 0, c.left, -c.right), g)
         best = Entrywise.entry_response(self, g, bounds, c)
         slope = where(best > 0, c.right, -c.left)
-        subgradient = where(best == 0, jnp.clip(-g, -c.left, c.right), slope)
+        subgradient = where(best == 0, clip(-g, -c.left, c.right), slope)
         at_bound = (best == bounds[0]) | (best == bounds[1])
         multiplier = where(at_bound, g + subgradient + c.curvature * best, 0)
         move = x - best

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from fgjax.base.checks import as_scalar, non_negative, positive
 from fgjax.base.node import Condition
-from fgjax.base.vectors import PyTree, Scalar, inner, ratio, ravel, total, where
+from fgjax.base.vectors import PyTree, Scalar, clip, inner, ratio, ravel, total, where
 from fgjax.numerics.thresholds import SUM_ROUNDING, project_capped_simplex
 from fgjax.penalties.base import Penalty, above_zero
 from fgjax.sets.base import Slack
@@ -53,7 +53,7 @@ class SumLargest(Penalty):
     def value(self, x: PyTree) -> jax.Array:
         v = ravel(x)[0]
         k, weight = self._numbers(v)
-        shares = jnp.clip(k - jnp.arange(v.size, dtype=v.dtype), 0, 1)
+        shares = clip(k - jnp.arange(v.size, dtype=v.dtype), 0, 1)
         return weight * inner(shares, jnp.sort(v)[::-1])
 
     def nearest(self, x: PyTree) -> PyTree:

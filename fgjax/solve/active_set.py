@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from fgjax.base.members import sharing, worst_member
-from fgjax.base.vectors import inner, largest, ratio, ravel, select, take, total, where
+from fgjax.base.vectors import clip, inner, largest, ratio, ravel, select, take, total, where
 from fgjax.model import pivoting
 from fgjax.model.hessian import hessian_at
 from fgjax.model.pivoting import MOST_STEPS, ROUNDINGS, Kinks
@@ -70,7 +70,7 @@ class ActiveSet:
                 gradient > 0, (kinks.lower, kinks.upper), (kinks.upper, kinks.lower)
             )
             bound = where(jnp.isfinite(downhill), downhill, uphill)
-            corner = where(kinks.above > 0, jnp.clip(0, kinks.lower, kinks.upper), bound)
+            corner = where(kinks.above > 0, clip(0, kinks.lower, kinks.upper), bound)
             corner = where(is_loose & jnp.isfinite(corner), corner, x)
         else:
             constraint = self.setting.problem.term.constraint
@@ -146,7 +146,7 @@ class ActiveSet:
         # Amounts of F so small that their errors underflow are left to the scaled Newton steps.
         is_right &= (room * eps**2 >= jnp.finfo(x.dtype).tiny) | (largest(residual) == 0)
         is_right &= jnp.isfinite(room + error)
-        subgradient = gradient + jnp.clip(-gradient, *kinks.slopes(x))
+        subgradient = gradient + clip(-gradient, *kinks.slopes(x))
         error = jnp.maximum(error, where(largest(subgradient) == 0, 0, eps * size))
         relative = where(error == 0, 0, ratio(error, room, jnp.inf))
         return setting.unmeasured(at, setting.start.scales)._replace(

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import optax
 
 from fgjax.base.members import worst_member
-from fgjax.base.vectors import PyTree, Scalar, inner, ratio, select, where
+from fgjax.base.vectors import PyTree, Scalar, clip, inner, ratio, select, where
 from fgjax.game.certificate import believable
 from fgjax.game.match import MatchState
 from fgjax.mirrors import Euclidean
@@ -120,7 +120,7 @@ class FirstOrder:
         )
         if not setting.is_warm and self.match.smoothness(memory.game) is not None:
             guess = memory.curvature  # the first step shows how good it was
-            corrected = jnp.clip(met, guess / _MOST_CORRECTION, guess * _MOST_CORRECTION)
+            corrected = clip(met, guess / _MOST_CORRECTION, guess * _MOST_CORRECTION)
             corrected = where((rounds == 0) & (met > 0), corrected, best.scales.curvature)
             best = best._replace(scales=best.scales._replace(curvature=corrected))
         memory = memory._replace(

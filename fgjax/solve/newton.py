@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from fgjax.base.members import is_live, worst_member
 from fgjax.base.programs import once
-from fgjax.base.vectors import PyTree, inner, largest, ratio, ravel, select, where
+from fgjax.base.vectors import PyTree, clip, inner, largest, ratio, ravel, select, where
 from fgjax.model.response import Tuning
 from fgjax.solve.proposal import NOISY_ROUNDINGS, ROUNDINGS, Proposal, Proposer
 from fgjax.solve.setting import Setting
@@ -154,7 +154,7 @@ class Newton:
         noise = abs(by_values - most / 2)
         is_noise = noise <= NOISY_ROUNDINGS * eps * (unit * abs(at.value) + proposal.scale)
         is_noise |= is_quadratic
-        remainder = where(is_parabola, most / 2, jnp.clip(by_values, 0, abs(most)))
+        remainder = where(is_parabola, most / 2, clip(by_values, 0, abs(most)))
         remainder = where(is_noise, remainder, by_values)
 
         # A large constant in f blinds the values, but not the gradients that steer the steps.

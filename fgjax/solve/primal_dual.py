@@ -12,7 +12,18 @@ import jax
 import jax.numpy as jnp
 
 from fgjax.base.members import worst_member
-from fgjax.base.vectors import PyTree, all_finite, inner, largest, norm, ratio, ravel, select, where
+from fgjax.base.vectors import (
+    PyTree,
+    all_finite,
+    clip,
+    inner,
+    largest,
+    norm,
+    ratio,
+    ravel,
+    select,
+    where,
+)
 from fgjax.game.multipliers import Landing
 from fgjax.game.three_seats import InverseSteps, Moves, ThreeSeats, stepped
 from fgjax.model.duality import balanced, holds_a_proof, is_farkas, recession_slope
@@ -148,7 +159,7 @@ class PrimalDual:
         """Play a stretch. The trial is the x-player's last move."""
         tuning, before = self._retuned(best, memory, rounds), memory.run
         steps, left = self._steps(tuning), self.setting.stopping.max_rounds - rounds
-        length = where(active, jnp.minimum(jnp.clip(rounds // 4, *_STRETCH), left), 0)
+        length = where(active, jnp.minimum(clip(rounds // 4, *_STRETCH), left), 0)
 
         def play(run: _Run, count: jax.Array) -> tuple[_Run, jax.Array]:
             run = self._played(run, tuning, steps, before.age + count)
@@ -290,9 +301,9 @@ class PrimalDual:
         by_ways = where(is_real, ratio(dual, primal * weight, jnp.inf), 1)
         tol = jnp.maximum(self.setting.stopping.tol, eps)
         of_terms = jnp.maximum(errors.rows, errors.slackness)
-        by_errors = jnp.clip(of_terms, tol, 1) / jnp.clip(errors.balance, tol, 1)
+        by_errors = clip(of_terms, tol, 1) / clip(errors.balance, tol, 1)
         change = jnp.nan_to_num(jnp.sqrt(by_ways * by_errors), nan=1)
-        return jnp.clip(change, 1 / _MOST_CHANGE, _MOST_CHANGE)
+        return clip(change, 1 / _MOST_CHANGE, _MOST_CHANGE)
 
     def _rebalanced(
         self, run: _Run, tuning: _Tuning, errors: Errors, is_sound: jax.Array

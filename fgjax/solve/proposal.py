@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from fgjax.base.members import worst_member
-from fgjax.base.vectors import inner, largest, ratio, ravel, where
+from fgjax.base.vectors import clip, inner, largest, ratio, ravel, where
 from fgjax.game.multipliers import Landing
 from fgjax.model.duality import balanced, holds_a_proof, is_farkas, recession_slope, without_pull
 from fgjax.model.face import dense_if
@@ -161,7 +161,7 @@ class Proposer:
         harmless = jnp.maximum(jnp.maximum(harmless, _JOINED_STIFFNESS), after.needed)
         is_small = proposal.error <= proposal.tolerance(tol)
         least = where(is_small, 0, after.stiffness / _RELAXATION)
-        stiffness = where(joined, jnp.clip(harmless, least, after.stiffness), after.stiffness)
+        stiffness = where(joined, clip(harmless, least, after.stiffness), after.stiffness)
         is_blurred = jnp.any(joined & (before.stiffness > harmless))
         return stiffness, proposal._replace(is_blurred=is_blurred)
 
@@ -308,5 +308,5 @@ def _unit(best: Incumbent, start: Point) -> jax.Array:
     size = jnp.maximum(abs(at.value) + abs(at.penalty), slope * length)
     size = where(size > 0, size, slope * (slope / best.scales.curvature))
     size = where(size > 0, size, abs(start.value))  # at an exact fit, nothing else shows it
-    exponent = jnp.clip(jnp.ceil(jnp.log2(size)), -_MOST_RESCALING, _MOST_RESCALING)
+    exponent = clip(jnp.ceil(jnp.log2(size)), -_MOST_RESCALING, _MOST_RESCALING)
     return 2 ** where(abs(exponent) > _PLAIN_RANGE, -exponent, 0)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from fgjax.base.vectors import PyTree, inner, norm, ratio, ravel, select, where
+from fgjax.base.vectors import PyTree, inner, largest, norm, norm_l1, ratio, ravel, select, where
 from fgjax.game.certificate import believable, gap_at
 from fgjax.game.match import Match
 from fgjax.game.method import Method
@@ -130,7 +130,8 @@ def _look_convex(a: Point, b: Point) -> jax.Array:
     """False if the tangent at either point lies above f at the other, by more than noise."""
     way, rise = optax.tree.sub(b.x, a.x), b.value - a.value
     excess = jnp.maximum(inner(a.gradient, way) - rise, rise - inner(b.gradient, way))
-    size = norm(a.x) + norm(b.x)
-    curvature = ratio(norm(optax.tree.sub(b.gradient, a.gradient)), norm(way))
-    values = abs(a.value) + abs(b.value) + (norm(a.gradient) + curvature * size) * size
+    # Slopes in the max norm times x in the l1 norm bound the terms, with no squares to overflow.
+    curvature = ratio(largest(optax.tree.sub(b.gradient, a.gradient)), largest(way))
+    slope = largest(a.gradient) + curvature * (largest(a.x) + largest(b.x))
+    values = abs(a.value) + abs(b.value) + slope * norm_l1((a.x, b.x))
     return ~(excess > _CONVEXITY_ROUNDINGS * jnp.finfo(rise.dtype).eps * values)

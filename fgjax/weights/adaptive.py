@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from fgjax.base.node import static
-from fgjax.base.vectors import inner, largest, ratio, where
+from fgjax.base.vectors import clip, inner, largest, ratio, where
 from fgjax.weights.base import Outcome, Verdict, Weight, WeightRule, above_zero, within_range
 
 FRANK_WOLFE = "best_response", "ftl"
@@ -95,7 +95,7 @@ class _Backtracking(WeightRule):
         moving = square != 0
         needed = jax.lax.stop_gradient(ratio(curvature, square) / state.curvature)
         holds = needed <= 1
-        jump = jnp.exp2(jnp.ceil(jnp.log2(jnp.clip(needed, _MOST_DECREASE, _MOST_INCREASE))))
+        jump = jnp.exp2(jnp.ceil(jnp.log2(clip(needed, _MOST_DECREASE, _MOST_INCREASE))))
         shrink = where(state.bracketed, _DECREASE, jnp.minimum(jump, _DECREASE))
         grow = jnp.maximum(where(jnp.isfinite(needed), jump, _BLIND_INCREASE), _LEAST_INCREASE)
         factor = where(holds, where(moving, shrink, 1), grow)
@@ -148,7 +148,7 @@ class ShortStepSearch(_Backtracking):
     def settle(self, weight: Weight, state: Search, outcome: Outcome) -> Verdict:
         """Minimise the quadratic upper model of f on the way to the move."""
         offset = optax.tree.sub(outcome.move, outcome.average)
-        share = jnp.clip(ratio(outcome.gain() / state.curvature, inner(offset, offset)), 0, 1)
+        share = clip(ratio(outcome.gain() / state.curvature, inner(offset, offset)), 0, 1)
         curvature, square = outcome.curvature(share, True)
         accepted, state = self._backtrack(state, curvature, where(share > 0, square, 0))
         share = where(accepted, share, 0)

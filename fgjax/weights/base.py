@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from fgjax.base.node import Node, inherit_no_default
-from fgjax.base.vectors import PyTree, Scalar
+from fgjax.base.vectors import PyTree, Scalar, clip
 
 # 1/A_t stops at this power of the smallest normal number. The last quarter of the exponent's range
 # is left for the step size and the gradient that multiply A_t.
@@ -132,7 +132,7 @@ def above_zero(inverse_total: jax.Array) -> jax.Array:
 def within_range(smoothness: jax.Array) -> jax.Array:
     """Clip a Lipschitz estimate, so that neither it nor the step that it gives can overflow."""
     least = _HEADROOM * jnp.finfo(smoothness.dtype).tiny
-    return jnp.clip(smoothness, least, 1 / least)
+    return clip(smoothness, least, 1 / least)
 
 
 def at_round(values: Any, round: jax.Array) -> Scalar:
