@@ -311,9 +311,17 @@ _NESTING = {
 }
 
 
+def _parameters(eqn: JaxprEqn) -> dict[str, Any]:
+    """An equation's parameters. Newer JAX groups a scan's operands where the older counts them."""
+    if eqn.primitive.name != "scan" or "ft_in" not in eqn.params:
+        return eqn.params
+    consts, carry, _ = eqn.params["ft_in"].unpack()
+    return eqn.params | {"num_consts": len(consts), "num_carry": len(carry)}
+
+
 def _rewrite(eqn: JaxprEqn, order: int) -> _Rewrite | None:
     """What replaces an equation that hides arrays or code; None if it can stay, or has to."""
-    name, params = eqn.primitive.name, eqn.params
+    name, params = eqn.primitive.name, _parameters(eqn)
     if name in ("custom_jvp_call", "custom_vjp_call"):
         return None if has_pure_rule(eqn) else _with_rule(eqn, order, params["num_consts"])
     if is_own_call(eqn):
