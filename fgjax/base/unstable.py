@@ -21,6 +21,7 @@ from jax.extend.core import (
 )
 from jax.interpreters import ad, batching, mlir
 from jax.interpreters.partial_eval import dce_jaxpr
+from jaxlib.xla_client import execution_stream_id
 
 __all__ = [
     "ClosedJaxpr",
@@ -37,6 +38,7 @@ __all__ = [
     "dce_jaxpr",
     "eval_context",
     "eval_jaxpr",
+    "execution_stream_id",
     "get_opaque_trace_state",
     "jaxprs_in_params",
     "mlir",

@@ -1,6 +1,6 @@
 """`vmap` in cache-sized tiles, across the CPU's cores or across devices."""
 
-import concurrent.futures
+import contextlib
 import functools
 import os
 import re
@@ -19,6 +19,7 @@ from fgjax.base.labels import check_labels
 from fgjax.base.progress import Bar, check_progress
 from fgjax.base.sharding import on_auto_axes
 from fgjax.base.tiling import untiled
+from fgjax.base.unstable import execution_stream_id
 from fgjax.base.vectors import PyTree
 from fgjax.batching.sparse import unpacked
 from fgjax.batching.tiles import Member, member_of, tile_for
@@ -26,6 +27,7 @@ from fgjax.batching.tiles import Member, member_of, tile_for
 _BLOCKS_PER_CORE = 8  # at most: enough that a slow block leaves the other cores work to do
 _TILES_PER_BLOCK = 32  # before there is a second one, since starting it costs about one tile
 _BLOCKS_FOR_A_BAR = 50
+_QUEUED_PER_CORE = 2  # blocks: none waits for Python, and an interrupt leaves few to run on
 _BATCHED_LAPACK = re.compile(r'@lapack_.*num_batch_dims = "[1-9]')  # see `numerics.factors`
 _WAITS: weakref.WeakKeyDictionary[Any, bool] = weakref.WeakKeyDictionary()
 
@@ -67,12 +69,11 @@ def batch(
         if mesh is not None and size:
             width = tile or tile_for(member, -(-size // mesh.size), mesh.devices.flat[0].platform)
             return _sharded(member, mapped, width, mesh, progress)
-        plain = is_plain_call() and not _is_debugging()
-        platform = jax.default_backend()
-        threads = _cores() if plain and platform == "cpu" and _on_one_device(mapped) else 1
-        width = min(tile or tile_for(member, -(-size // threads), platform), size)
-        if size > width and (threads > 1 or (plain and progress)):
-            return _threaded(member, mapped, width, threads, progress)
+        plain, platform = is_plain_call(), jax.default_backend()
+        cores = _cores() if plain and platform == "cpu" and _on_one_device(mapped) else 1
+        width = min(tile or tile_for(member, -(-size // cores), platform), size)
+        if size > width and (cores > 1 or (plain and progress)):
+            return _in_blocks(member, mapped, width, cores, progress)
         return _tiled(member, mapped, width, progress)
 
     @on_auto_axes
@@ -102,12 +103,6 @@ def _mesh(devices: Any) -> Mesh | None:
     if isinstance(devices, Mesh):
         return Mesh(devices.devices, devices.axis_names)  # with automatic axes
     return Mesh(listed, ("batch",))
-
-
-def _is_debugging() -> bool:
-    """Whether JAX is to run a program again step by step, which it cannot do in our threads."""
-    config: Any = jax.config
-    return config.jax_debug_nans or config.jax_debug_infs or config.jax_disable_jit
 
 
 def _cores() -> int:
@@ -169,7 +164,6 @@ def _sharded(member: Member, mapped: list[Any], width: int, mesh: Mesh, progress
     return jax.tree.map(lambda x: x[:size], results)
 
 
-@functools.partial(jax.jit, static_argnums=3)
 def _block(member: Member, mapped: list[Any], starts: jax.Array, width: int) -> PyTree:
     """Some tiles, read in place from the whole batch."""
 
@@ -180,6 +174,12 @@ def _block(member: Member, mapped: list[Any], starts: jax.Array, width: int) -> 
 
     results = jax.lax.map(one_tile, starts)
     return jax.tree.map(lambda x: x.reshape(len(starts) * width, *x.shape[2:]), results)
+
+
+@functools.cache
+def _jitted_block(is_one_core: bool) -> Any:
+    options = plain_options(is_one_core=is_one_core)
+    return jax.jit(_block, static_argnums=3, compiler_options=options)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
@@ -194,40 +194,51 @@ def _joined(blocks: list[PyTree], size: int, width: int) -> PyTree:
     return jax.tree.map(join, *blocks)
 
 
-def _threaded(
-    member: Member, mapped: list[Any], width: int, threads: int, progress: bool
-) -> PyTree:
-    """Blocks of tiles, handed to one thread a core: XLA runs such small loops on one core."""
-    size = member.size(mapped)
+def _dealt(size: int, width: int, cores: int, progress: bool) -> np.ndarray:
+    """Where each tile starts, with a row for each block."""
     count = -(-size // width)
-    per_core = min(max(count // (threads * _TILES_PER_BLOCK), 1), _BLOCKS_PER_CORE)
-    per_block = -(-count // max(threads * per_core, progress * _BLOCKS_FOR_A_BAR))
+    per_core = min(max(count // (cores * _TILES_PER_BLOCK), 1), _BLOCKS_PER_CORE)
+    per_block = -(-count // max(cores * per_core, progress * _BLOCKS_FOR_A_BAR))
     # Tiles are dealt out in turn, since neighbours are often alike in difficulty.
     starts = np.arange(-(-count // per_block) * per_block) * width
-    blocks = np.minimum(starts, size - width).astype(np.int32).reshape(per_block, -1).T
-    member, mapped = jax.device_put((member, mapped))
-    # Compiled here, because a thread does not inherit settings such as `jax.enable_x64`.
-    traced, x64 = _block.trace(member, mapped, blocks[0], width), jax.enable_x64.value
-    compiled = traced.lower().compile(plain_options(is_one_core=threads > 1))
-    threads = max(threads - _waits_for_pool(traced), 1)
+    return np.minimum(starts, size - width).astype(np.int32).reshape(per_block, -1).T
 
-    def run(starts: np.ndarray) -> PyTree:
-        with jax.enable_x64(x64):
-            return jax.block_until_ready(compiled(member, mapped, starts))
 
-    bar, results = _bar(), []
-    pool = concurrent.futures.ThreadPoolExecutor(threads)
-    try:
+def _in_blocks(member: Member, mapped: list[Any], width: int, cores: int, progress: bool) -> PyTree:
+    """Blocks of tiles, side by side: XLA runs such small loops on one core each.
+
+    JAX runs the calls of one stream in order, and those of different streams at once.
+    """
+    size, run, bar = member.size(mapped), _jitted_block(cores > 1), _bar()
+    blocks = _dealt(size, width, cores, progress)
+    member, mapped = jax.tree.map(_copied_once, (member, mapped))
+    results = [run(member, mapped, blocks[0], width)]
+    streams = _QUEUED_PER_CORE * cores
+    if _waits_for_pool(run.trace(member, mapped, blocks[0], width)):
+        streams = max(cores - 1, 1)
+        jax.block_until_ready(results)
+
+    def finish(index: int) -> None:
+        result = jax.block_until_ready(results[index])
+        if progress:
+            bar.draw(min((index + 1) * blocks[0].size * width, size), size, False, _figures(result))
+
+    with contextlib.closing(bar):
         if progress:
             bar.draw(0, size, False, {})
-        for result in pool.map(run, blocks):
-            results.append(result)
-            if progress:
-                bar.draw(min(len(results) * per_block * width, size), size, False, _figures(result))
-    finally:
-        pool.shutdown(cancel_futures=True)
-        bar.close()
-    return _joined(results, size, width)
+        for index in range(1, len(blocks)):
+            if index >= streams:
+                finish(index - streams)
+            with execution_stream_id(1 + index % streams):
+                results.append(run(member, mapped, blocks[index], width))
+        joined = _joined(results, size, width)
+        for index in range(len(blocks))[-streams:]:
+            finish(index)
+    return joined
+
+
+def _copied_once(x: Any) -> Any:
+    return jax.device_put(x) if isinstance(x, np.ndarray) else x
 
 
 def _waits_for_pool(traced: Any) -> bool:
