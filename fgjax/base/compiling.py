@@ -24,6 +24,8 @@ _ONE_CORE_OPTIONS: dict[str, Any] = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
 }
+# LLVM leaves a CPU's widest registers unused unless asked. It still keeps to those that exist.
+_WIDE_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 
 
 def is_plain_call() -> bool:
@@ -39,11 +41,14 @@ def has_one_cpu() -> bool:
 
 
 @functools.cache
-def plain_options(is_small: bool = False, is_one_core: bool = False) -> dict[str, Any]:
+def plain_options(
+    is_small: bool = False, is_one_core: bool = False, is_wide: bool = False
+) -> dict[str, Any]:
     """The compiler options for a plain call, as far as this platform and this XLA have them."""
     if jax.default_backend() != "cpu":
         return {}
     own = (_ONE_CORE_OPTIONS if is_one_core else {}) | (_SMALL_OPTIONS if is_small else {})
+    own |= _WIDE_OPTIONS if is_wide else {}
     return next(filter(_are_accepted, (_CPU_OPTIONS | own, own, _CPU_OPTIONS)), {})
 
 

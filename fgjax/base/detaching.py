@@ -102,10 +102,11 @@ class _Kept:
 
 @_Step
 def _as_it_is(*operands: Any, programs: Any, kept: _Kept) -> Arrays:
-    return _bind(kept.eqn, *operands)
+    return bind(kept.eqn, *operands)
 
 
-def _bind(eqn: JaxprEqn, *operands: Any) -> Arrays:
+def bind(eqn: JaxprEqn, *operands: Any) -> Arrays:
+    """The results of an equation for other operands."""
     results = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params))
     return results if eqn.primitive.multiple_results else [results]
 

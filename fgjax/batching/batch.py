@@ -22,7 +22,7 @@ from fgjax.base.tiling import untiled
 from fgjax.base.unstable import execution_stream_id
 from fgjax.base.vectors import PyTree
 from fgjax.batching.sparse import unpacked
-from fgjax.batching.tiles import Member, member_of, tile_for
+from fgjax.batching.tiles import Member, has_long_vectors, member_of, tile_for
 
 _BLOCKS_PER_CORE = 8  # at most: enough that a slow block leaves the other cores work to do
 _TILES_PER_BLOCK = 32  # before there is a second one, since starting it costs about one tile
@@ -177,8 +177,8 @@ def _block(member: Member, mapped: list[Any], starts: jax.Array, width: int) -> 
 
 
 @functools.cache
-def _jitted_block(is_one_core: bool) -> Any:
-    options = plain_options(is_one_core=is_one_core)
+def _jitted_block(is_one_core: bool, is_wide: bool) -> Any:
+    options = plain_options(is_one_core=is_one_core, is_wide=is_wide)
     return jax.jit(_block, static_argnums=3, compiler_options=options)
 
 
@@ -209,8 +209,9 @@ def _in_blocks(member: Member, mapped: list[Any], width: int, cores: int, progre
 
     JAX runs the calls of one stream in order, and those of different streams at once.
     """
-    size, run, bar = member.size(mapped), _jitted_block(cores > 1), _bar()
+    size, bar = member.size(mapped), _bar()
     blocks = _dealt(size, width, cores, progress)
+    run = _jitted_block(cores > 1, has_long_vectors(member))
     member, mapped = jax.tree.map(_copied_once, (member, mapped))
     results = [run(member, mapped, blocks[0], width)]
     streams = _QUEUED_PER_CORE * cores

@@ -1,6 +1,6 @@
 """One member of a batch as a traced program, and how many members fit in a tile."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
@@ -18,6 +18,7 @@ from fgjax.base.vectors import PyTree
 from fgjax.batching.sparse import packed, unpacked
 
 _ACCELERATOR_BYTES = 2**30
+_SHORT_BYTES = 128  # two of the widest registers: a shorter loop would be mostly its remainder
 
 
 class Member(Node):
@@ -94,12 +95,19 @@ def member_of(
     return member, [leaf for leaf, _ in mapped]
 
 
-def _variable_bytes(eqn: JaxprEqn) -> int:
-    """The size of the largest solve's variable in an equation, which may be the user's `jit`."""
-    if is_own_call(eqn):
-        return size_in_bytes(eqn.outvars[0].aval) if eqn.outvars else 0
-    inner = [*jaxprs_in_params(eqn.params), *(p.jaxpr for p in eqn.params.get("programs", ()))]
-    return max((_variable_bytes(each) for jaxpr in inner for each in jaxpr.eqns), default=0)
+def _variable_bytes(eqns: Iterable[JaxprEqn]) -> Iterator[int]:
+    """The size of the variable of each solve or derivative, even within the user's `jit`."""
+    for eqn in eqns:
+        if is_own_call(eqn):
+            yield from (size_in_bytes(x.aval) for x in eqn.outvars[:1])
+            continue
+        inner = [*jaxprs_in_params(eqn.params), *(p.jaxpr for p in eqn.params.get("programs", ()))]
+        yield from _variable_bytes(each for jaxpr in inner for each in jaxpr.eqns)
+
+
+def has_long_vectors(member: Member) -> bool:
+    """Whether the member's first solve has enough variables to fill a CPU's widest registers."""
+    return next(_variable_bytes(member.closure.program.jaxpr.eqns), 0) > _SHORT_BYTES
 
 
 def _working_bytes(member: Member) -> int:
@@ -111,7 +119,7 @@ def _working_bytes(member: Member) -> int:
     for eqn in jaxpr.eqns:
         if any(isinstance(x, Var) and x in own for x in eqn.invars):
             own.update(eqn.outvars)
-            state = max(state, _variable_bytes(eqn))
+            state = max([state, *_variable_bytes([eqn])])
     return max(size_in_bytes(x.aval) for x in own) + COPIES * state
 
 

@@ -60,10 +60,7 @@ class Match(Node):
         return self._replace(game=self.game._replace(method=method))
 
     def against(self, objective: Objective) -> "Match":
-        """A match for the same states, whose rounds evaluate a stand-in for f.
-
-        `problem`, `evaluate` and `refreshed` still use f itself.
-        """
+        """A match whose rounds evaluate a stand-in for f. `problem` and `evaluate` still use f."""
         game = self.game._replace(objective=objective)
         return self._replace(game=game, oracle=FullOracle(objective))
 
@@ -76,6 +73,10 @@ class Match(Node):
         """f's value and gradient, from scratch."""
         objective = self.problem.objective
         return objective.evaluate(objective.locate(x))
+
+    def at_average(self, state: MatchState) -> tuple[jax.Array, PyTree]:
+        """f's value and gradient at the average, from its image if it has one."""
+        return self.oracle.objective.evaluate(state.game.average)
 
     def guess_curvature(self, x: PyTree, gradient: PyTree) -> jax.Array:
         """A first Lipschitz estimate, whose step is about as long as `x` or the set."""
@@ -111,7 +112,7 @@ class Match(Node):
 
     def refreshed(self, state: MatchState, due: jax.Array) -> MatchState:
         """The state with the average's image computed anew if `due`, free of gathered rounding."""
-        objective, average = self.problem.objective, state.game.average
+        objective, average = self.oracle.objective, state.game.average
         if objective.keeps_images:
             average = jax.lax.cond(due, lambda: objective.locate(average.point), lambda: average)
         return state._replace(game=state.game._replace(average=average))

@@ -141,15 +141,18 @@ def best_response(splitting: Splitting, model: Model, tuning: Tuning, goal: Goal
     landing = Landing(tuning.multipliers, model.image)
     first = Response(zeros, zeros, rows, landing, tuning, zeros, zero, never, count, no)
 
+    def goes_on(carry: _Carry) -> jax.Array:
+        return ~carry.done & (carry.response.work < goal.work)
+
     def advance(carry: _Carry) -> _Carry:
         response, step = _newton_step(splitting, model, goal, carry.response)
         now = _reviewed(splitting, model, goal, carry._replace(response=response), step)
-        return select(is_live(~carry.done), now, carry)
+        return select(is_live(goes_on(carry)), now, carry)
 
-    start = _Carry(first, never, _Counts(count, count, count, count), jnp.asarray(goal.work <= 0))
+    start = _Carry(first, never, _Counts(count, count, count, count), no)
     if not splitting.size:
         return advance(start).response
-    return jax.lax.while_loop(lambda carry: worst_member(~carry.done), advance, start).response
+    return jax.lax.while_loop(lambda carry: worst_member(goes_on(carry)), advance, start).response
 
 
 def _newton_step(
@@ -276,9 +279,7 @@ def _reviewed(splitting: Splitting, model: Model, goal: Goal, carry: _Carry, ste
         is_stuck=counts.stuck >= _STUCK[1],
     )
     done = (counts.exact >= _EXACT_STEPS) | (counts.close >= _CLOSE_STEPS) | is_enough
-    done |= (
-        response.is_stuck | (response.work >= goal.work) | (gives_up & (model.matrix is not None))
-    )
+    done |= response.is_stuck | (gives_up & (model.matrix is not None))
     done |= ~(largest(response.move / model.lengths) < FAR)
     return _Carry(response, where(step.settled, lag, carry.lag), counts, done)
 

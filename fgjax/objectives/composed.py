@@ -8,7 +8,9 @@ import jax.numpy as jnp
 from fgjax.base.affine import is_affine
 from fgjax.base.closures import trace
 from fgjax.base.convert import as_matrix, as_pytree, warn_unless_finite
+from fgjax.base.node import static
 from fgjax.base.precision import matmul
+from fgjax.base.products import Cut, cut_at_products
 from fgjax.base.vectors import PyTree, Scalar, working_dtype
 from fgjax.objectives import matrices
 from fgjax.objectives.base import Function, Located, Objective, secant, traced_function
@@ -91,6 +93,34 @@ class Composed(ImageLoss):
             return jax.lax.complex(*z) if isinstance(z, tuple) else z
 
         return self.loss(jax.tree.map(joined, image, is_leaf=lambda z: isinstance(z, _Parts)))
+
+
+class _CutFunction(ImageLoss):
+    """A function whose image is x itself, with its products with large matrices."""
+
+    cut: Cut = static()
+
+    def __call__(self, x: PyTree) -> jax.Array:
+        return self._loss(self.image(x))
+
+    def image(self, x: PyTree) -> PyTree:
+        return x, self.cut.products(x)
+
+    def _loss(self, image: PyTree) -> jax.Array:
+        return self.cut.rest(*image)
+
+
+def may_hide_images(objective: Objective) -> bool:
+    """Whether f holds a large array, and has no way of its own to serve a round."""
+    kind, sizes = type(objective), map(jnp.size, jax.tree.leaves(objective))
+    is_plain = kind.evaluate is Objective.evaluate and kind.curvature is Objective.curvature
+    return is_plain and not objective.keeps_images and max(sizes, default=0) > matrices.LARGE
+
+
+def with_images(objective: Objective, x: PyTree) -> Objective | None:
+    """The same f as a loss of its large products, which spares a search half of them; or None."""
+    cut = cut_at_products(objective, x, matrices.LARGE)
+    return None if cut is None else _CutFunction(cut)
 
 
 class _Parts(NamedTuple):

@@ -81,7 +81,7 @@ class FirstOrder:
             curvature = memory.curvature
         else:
             curvature = jnp.minimum(curvature, _TRUSTED_GROWTH * best.scales.curvature)
-        value, gradient = self.match.problem.objective.evaluate(game.game.average)
+        value, gradient = self.match.at_average(game)
         average = Point(x, value, gradient, term.value(x), memory.average.misses)
 
         def step(exact: bool) -> tuple[PyTree, PyTree]:

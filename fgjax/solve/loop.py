@@ -96,9 +96,13 @@ def _finished(setting: Setting, bar: Bar | None, begun: State) -> State:
             _show(bar, setting, now, stopping.max_rounds, False)
         return now
 
+    def goes_on(state: State) -> jax.Array:
+        # The rounds always pass. Were the test on one number, XLA would copy the whole loop many
+        # times over in search of a trip count.
+        return worst_member((state.status == RUNNING) & (state.rounds >= 0))
+
     begun = begun._replace(memories=tuple(phase.init(begun.best) for phase in phases))
-    end = jax.lax.while_loop(lambda state: worst_member(state.status == RUNNING), turn, begun)
-    return end._replace(memories=())
+    return jax.lax.while_loop(goes_on, turn, begun)._replace(memories=())
 
 
 def _final(setting: Setting, end: State, valid: jax.Array) -> Incumbent:

@@ -13,6 +13,7 @@ from fgjax.base.vectors import PyTree, ravel
 from fgjax.game.method import Method
 from fgjax.model.flat import MANY_LEAVES, flat_term
 from fgjax.model.hessian import Smoothness, smoothness_of
+from fgjax.objectives.composed import may_hide_images
 from fgjax.penalties.joint import Term
 from fgjax.problem import Problem
 
@@ -59,6 +60,7 @@ class Plan:
         isolates: whether f has so many leaves that its kernels are kept apart from the solver's.
         inexact: whether rounds take the set's cheap, inexact steps.
         narrows: whether rounds read only a working set of the objective's columns.
+        seeks_images: whether f is searched for large products, which the rounds then carry along.
         stops_on_gap: whether a small certified gap ends the rounds with no Newton step.
         follows_gap: whether the gap is computed at every turn, and not only at the end.
     """
@@ -73,6 +75,7 @@ class Plan:
     isolates: bool
     inexact: bool
     narrows: bool
+    seeks_images: bool
     stops_on_gap: bool
     follows_gap: bool
 
@@ -138,6 +141,7 @@ def plan_for(
         isolates=len(jax.tree.leaves(x)) >= MANY_LEAVES,
         inexact=inexact,
         narrows=columns is not None and makes_zeros,
+        seeks_images=method.is_default and not is_coupled and may_hide_images(objective),
         stops_on_gap=stops_on_gap,
         follows_gap=has_max_gap or stops_on_gap or not method.weights.searches,
     )

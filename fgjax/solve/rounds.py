@@ -103,8 +103,7 @@ class Approach:
         game = played(setting, game, best, rounds, length, active)
         x, normal = point_of(game.game.average), None
         if setting.plan.follows_gap:  # the step makes zeros exact, and comes with a subgradient
-            gradient = match.problem.objective.evaluate(game.game.average)[1]
-            x, normal = self._stepped(x, gradient, self._curvature(game))
+            x, normal = self._stepped(x, match.at_average(game)[1], self._curvature(game))
         return x, memory._replace(game=game, played=length, normal=normal)
 
     def assess(self, best: Incumbent, memory: _Memory, rounds: jax.Array, trial: Point) -> Outcome:

@@ -17,6 +17,7 @@ from fgjax.model.flat import flattened
 from fgjax.model.scaling import equilibrate
 from fgjax.model.splitting import Splitting
 from fgjax.numerics.operators import signs
+from fgjax.objectives.composed import with_images
 from fgjax.players import mirror_of
 from fgjax.problem import Problem
 from fgjax.solve.plan import Factorise, Plan, Step
@@ -61,6 +62,8 @@ class Setting:
             warm = warm and warm._replace(x=ravel(warm.x)[0])
         # A search's restarts leave it little use for the mean of all tangents.
         self.match = Match(problem, method, x0, keeps_ledger=not method.weights.searches)
+        if plan.seeks_images and (stand_in := with_images(self.match.problem.objective, x0)):
+            self.match = self.match.against(stand_in)
         self.problem, self.mirror = self.match.problem, mirror_of(method.x_player)
         self.start = self._start(x0, warm)
 
