@@ -14,7 +14,7 @@ HOPELESS = 2  # times the fastest peer; still short of the accuracy by then, a p
 PATIENCE = 5  # seconds for one call, after which nobody's setting is tightened
 REPEATS = 5
 REPEAT_SECONDS = 1.5  # for each solver, doubled for fgjax's first entry and the leading peer
-BURST = 0.1  # seconds of calls in a row, since the last solver's threads spin for a while
+SPIN = 0.15  # seconds for which the last solver's idle threads may still take up the cores
 
 
 @dataclasses.dataclass
@@ -105,6 +105,8 @@ def race(workload):
             spent = row["seconds"] * repeat / (2 if leads else 1)
             is_cheap = spent < REPEAT_SECONDS and row["seconds"] < PATIENCE
             if row["outcome"] == "reached" and is_cheap:
-                seconds = fastest(entry.run, row["setting"], seconds=BURST, least=1)
-                row["seconds"] = min(row["seconds"], seconds)
+                # The second call begins after the spin, however long a call is.
+                for seconds in (SPIN, 0):
+                    best_call = fastest(entry.run, row["setting"], seconds=seconds, least=1)
+                    row["seconds"] = min(row["seconds"], best_call)
     return rows

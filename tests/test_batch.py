@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import fgjax as fg
-from fgjax.batching.tiles import member_of, tile_for
+from fgjax.batching.tiles import has_long_vectors, member_of, tile_for
 
 RNG = np.random.default_rng(0)
 A, TARGETS = RNG.normal(size=(6, 4)), RNG.normal(size=(11, 6))
@@ -124,3 +124,18 @@ def test_a_jitted_member_gets_the_same_tile():
 def test_blocks_of_several_tiles_come_back_in_order():
     rows = np.arange(3 * 1001, dtype="f").reshape(1001, 3)
     np.testing.assert_array_equal(fg.batch(lambda row: 2 * row, tile=7)(rows), 2 * rows)
+
+
+def test_a_members_own_batched_factorisations_do_not_deadlock():
+    matrices = RNG.normal(size=(600, 24, 24)).astype("f") + 10 * np.eye(24, dtype="f")
+    found = fg.batch(jnp.linalg.inv, tile=4)(matrices)
+    np.testing.assert_allclose(found, np.linalg.inv(matrices), atol=1e-5)
+
+
+def test_only_a_solve_for_many_variables_asks_for_wide_registers():
+    def slopes(matrix):
+        f, start = lambda x, M: jnp.sum((M @ x - 1) ** 2), jnp.zeros(matrix.shape[1])
+        return jax.grad(lambda M: fg.minimize(f, start, (M,)).x.sum())(matrix)
+
+    members = (member_of(slopes, 0, (np.ones((2, 50, n), "f"),), {})[0] for n in (8, 48))
+    assert list(map(has_long_vectors, members)) == [False, True]

@@ -254,7 +254,7 @@ def _inexact(values: Arrays) -> list[Any]:
 def _rules(eqn: JaxprEqn, moving: Sequence[int]) -> list[Any]:
     """The jaxprs of an equation's hand-written rule: one for a JVP, two for a VJP."""
     inputs = [x.aval for x in eqn.invars]
-    call = functools.partial(_bind, eqn)
+    call = functools.partial(bind, eqn)
 
     def jvp(operands: Arrays, tangents: Arrays) -> Any:
         at = [operands[i] for i in moving]

@@ -178,10 +178,11 @@ def _optimum_jvp(layout: Layout, primals: Any, tangents: Any) -> tuple[Optimum, 
         return optimum, jax.tree.map(jnp.zeros_like, optimum)
 
     splitting = Splitting(problem, optimum.x, layout.splits, layout.dense)
-    hessian = hessian_at(problem.objective.prepared(x.dtype), optimum.x, layout.smoothness)
-    fixed, fixed_x = jax.lax.stop_gradient((problem, optimum.x))
+    objective = problem.objective.prepared(x.dtype)
+    hessian = hessian_at(objective, optimum.x, layout.smoothness)
+    fixed, fixed_x, objective = jax.lax.stop_gradient((problem, optimum.x, objective))
     constant = Splitting(fixed, fixed_x, layout.splits, layout.dense)
-    diagonal = hessian_at(fixed.objective.prepared(x.dtype), fixed_x, layout.smoothness).diagonal()
+    diagonal = hessian_at(objective, fixed_x, layout.smoothness).diagonal()
     metric, rho = _steps(constant, x, hessian.gradient, diagonal, multipliers)
     # x meets a coupled constraint only to the tolerance, so the face is read where λ was found.
     shift = jax.lax.stop_gradient(backward.images - splitting.image(x)) + multipliers / rho
