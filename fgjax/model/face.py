@@ -90,7 +90,7 @@ class System(NamedTuple):
             columns = jnp.eye(len(diagonal), dtype=rho.dtype) if M is None else M
             held = rho[:, None] * (columns - jax.vmap(tangent, 1, 1)(columns))
             matrix += held if M is None else M.T @ held
-        return matrix + jnp.diag(diagonal)
+        return where(jnp.eye(len(diagonal), dtype=bool), matrix + diagonal[None], matrix)
 
 
 def _either(flag: Any, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
@@ -122,7 +122,7 @@ def preconditioner(
     def factorised() -> tuple[jax.Array, jax.Array]:
         scaled = scale[:, None] * system.matrix(hessian) * scale[None, :]
         factor = cholesky(scaled + shift * eye)
-        failed = ~all_finite(jnp.diagonal(factor))
+        failed = ~all_finite(factor)
         return where(failed, eye, factor), failed
 
     factor, failed = _either(factorises, factorised, lambda: (eye, jnp.asarray(False)))

@@ -190,7 +190,7 @@ class Proposer:
         if matrix is None:
             diagonal = hessian.diagonal()
         elif factorises is True:
-            diagonal = jnp.diagonal(matrix)
+            diagonal = jax.lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(x) + 1,))
         else:
             diagonal = jax.lax.cond(factorises, matrix.diagonal, hessian.diagonal)
         diagonal = jnp.nan_to_num(abs(diagonal), posinf=0)

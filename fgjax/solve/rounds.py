@@ -47,7 +47,7 @@ def played(
         game = working_set.played(match, game, best, length, active)
     else:
         game = jax.lax.fori_loop(0, length, lambda _, game: match.round(game), game)
-    is_due = (rounds + length) // REFRESH_EVERY > rounds // REFRESH_EVERY
+    is_due = jax.lax.rem(rounds, jnp.int32(REFRESH_EVERY)) + length >= REFRESH_EVERY
     return match.refreshed(game, worst_member(is_due & active))
 
 
