@@ -14,7 +14,7 @@ from fgjax.base.vectors import PyTree, where
 from fgjax.numerics.factors import cholesky, solve_lower
 
 LARGE = 2**21  # entries: beyond the cache, so that reading the matrix is most of a round
-_LEAST_BLOCK = 64  # rows, so that adding up the blocks' results costs little
+_LEAST_BLOCK = 256  # rows: XLA multiplies with lower blocks up to twice as slowly
 _MOST_PARTS = 8  # entries of those results for each row, which bounds their memory under `vmap`
 HESSIAN_LIMIT = 512  # the most variables for which a certificate factorises the Hessian
 _CHOLESKY_EPSILONS = 8  # times √size: more than forming and factorising a matrix can round away

@@ -34,7 +34,7 @@ class _Narrowed(Euclidean):
 def played(
     match: Match, game: MatchState, best: Incumbent, rounds: jax.Array, active: jax.Array
 ) -> MatchState:
-    """The game after more rounds, on the smallest working set that holds the incumbent."""
+    """The game after more rounds, on a working set that holds the incumbent, if one does."""
     at, term, step = best.point, match.problem.term, 1 / best.scales.curvature
     columns = match.problem.objective.columns(at.x)
     assert columns is not None
@@ -51,10 +51,16 @@ def played(
             match.in_mirror(_Narrowed(columns.mask(chosen))).against(columns.restricted(chosen))
         )
 
-    scores = where((columns.scores(at.x) != 0) | (pulled(1) != 0), jnp.inf, pulled(2))
-    # A batch shares one set, and so one copy of the columns.
-    scores = worst_member(where(active, scores, 0))
+    def of_all(scores: jax.Array) -> jax.Array:
+        """A batch shares one set, and so one copy of the columns."""
+        return worst_member(where(active, scores, 0))
+
+    scores = of_all(where(columns.scores(at.x) != 0, jnp.inf, pulled(2)))
+    held = scores == jnp.inf
+    wanted = held | (of_all(pulled(1)) != 0)
     sizes = [max(columns.width // fraction, 1) for fraction in _FRACTIONS]
-    too_small = sum((scores == jnp.inf).sum() > _FULLEST * size for size in sizes)
+    # Far from the solution most entries are pulled, so the largest set takes the strongest.
+    needs = [wanted] * (len(sizes) - 1) + [held]
+    too_small = sum(need.sum() > _FULLEST * size for need, size in zip(needs, sizes, strict=True))
     routes = [*(functools.partial(on_best, size) for size in sizes), functools.partial(on, match)]
-    return jax.lax.switch(where(rounds == 0, len(sizes), too_small), routes)
+    return jax.lax.switch(too_small, routes)
