@@ -63,3 +63,15 @@ def test_rounds_are_narrowed_under_bounds_and_uneven_weights(data, x64, monkeypa
     stepped = np.maximum(np.sign(shifted) * np.maximum(abs(shifted) - weights, 0), lower)
     np.testing.assert_allclose(x, stepped, atol=1e-8)
     assert x[-2] == 0.1 and x[-1] != 0 and min(sizes) < COLUMNS / 4
+
+
+@pytest.mark.slow
+def test_a_support_that_outgrows_every_working_set():
+    rng = np.random.default_rng(1)
+    A = rng.normal(size=(8000, 300))
+    b = A[:, :240] @ rng.choice([-1, 1], 240) + rng.normal(size=len(A))
+    f = fg.objectives.LeastSquares(A, b, "mean")
+    found = fg.minimize(f, jnp.zeros(300), penalty=fg.penalties.L1(0.1))
+    expected = Lasso(0.1, fit_intercept=False, tol=1e-10).fit(A, b).coef_
+    assert found.converged and np.count_nonzero(expected) >= 240
+    np.testing.assert_allclose(found.x, expected, atol=5e-3)

@@ -1,7 +1,7 @@
 """LAPACK's factorisations and solves, taken one matrix at a time under `vmap` on a CPU.
 
 jaxlib hands a batch of matrices to XLA's thread pool and blocks until it is done. If every thread
-of the pool does that at once, as the threads of `fg.batch` can, none is left to do the work.
+of the pool does that at once, as the blocks of `fg.batch` can, none is left to do the work.
 """
 
 from collections.abc import Callable

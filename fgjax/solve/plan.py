@@ -127,6 +127,7 @@ def plan_for(
     stops_on_gap = Step.APPROACH in phases and is_large and not splits and _has_tight_gap(problem)
     net = term.elastic(x)
     makes_zeros = net is not None and net.l1 is not None and net.total is None
+    narrows = columns is not None and makes_zeros
     is_pytree = len(jax.tree.leaves(x)) > 1
     may_pivot = Step.NEWTON in phases and smoothness is Smoothness.QUADRATIC and not is_large
     return Plan(
@@ -140,8 +141,10 @@ def plan_for(
         flattens=method.is_default and is_pytree and not (is_coupled or objective.keeps_images),
         isolates=len(jax.tree.leaves(x)) >= MANY_LEAVES,
         inexact=inexact,
-        narrows=columns is not None and makes_zeros,
-        seeks_images=method.is_default and not is_coupled and may_hide_images(objective),
+        narrows=narrows,
+        seeks_images=method.is_default
+        and not (is_coupled or narrows)
+        and may_hide_images(objective),
         stops_on_gap=stops_on_gap,
         follows_gap=has_max_gap or stops_on_gap or not method.weights.searches,
     )

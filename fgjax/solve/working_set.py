@@ -63,4 +63,4 @@ def played(
     needs = [wanted] * (len(sizes) - 1) + [held]
     too_small = sum(need.sum() > _FULLEST * size for need, size in zip(needs, sizes, strict=True))
     routes = [*(functools.partial(on_best, size) for size in sizes), functools.partial(on, match)]
-    return jax.lax.switch(too_small, routes)
+    return jax.lax.switch(where(rounds == 0, len(sizes), too_small), routes)
