@@ -90,6 +90,7 @@ class System(NamedTuple):
             columns = jnp.eye(len(diagonal), dtype=rho.dtype) if M is None else M
             held = rho[:, None] * (columns - jax.vmap(tangent, 1, 1)(columns))
             matrix += held if M is None else M.T @ held
+        # `jnp.diag` would add a nested call to every solve.
         return where(jnp.eye(len(diagonal), dtype=bool), matrix + diagonal[None], matrix)
 
 

@@ -189,7 +189,7 @@ class Proposer:
         matrix = dense_if(factorises, hessian.matrix, x)
         if matrix is None:
             diagonal = hessian.diagonal()
-        elif factorises is True:
+        elif factorises is True:  # `jnp.diagonal` would trace a branch for each platform
             diagonal = jax.lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(x) + 1,))
         else:
             diagonal = jax.lax.cond(factorises, matrix.diagonal, hessian.diagonal)
