@@ -8,11 +8,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_factor, cho_solve
 
 from fgjax.base.precision import matmul
 from fgjax.base.vectors import inner, largest, where
 from fgjax.numerics.custom_rules import keeping_rule
+from fgjax.numerics.factors import solve_definite
 from fgjax.numerics.roots import decreasing_root
 
 _NEWTON_STEPS = 200  # a stage takes about ten
@@ -58,7 +58,7 @@ def _balance(reduced: jax.Array, tolerance: Any) -> tuple[jax.Array, jax.Array]:
         # The Hessian is singular along each connected piece of the support.
         floor = _DAMPING * _tolerance(reduced) * jnp.diagonal(hessian)
         damped = hessian + jnp.diag(floor + jnp.minimum(largest(excess), 1) / _DAMPING)
-        direction = cho_solve(cho_factor(damped), excess)
+        direction = solve_definite(damped, excess)
         shifts = _spread(direction)
 
         def slope(length: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -129,5 +129,5 @@ def _project_jvp(primals: Any, tangents: Any) -> Any:
     signs = jnp.repeat(jnp.array([1, -1], point.dtype), len(point))
     free = joined * jnp.outer(signs, signs) / jnp.sum(joined, axis=1, keepdims=True)
     change = support * tangents[0]
-    multipliers = cho_solve(cho_factor(hessian + free), _sums(change))
+    multipliers = solve_definite(hessian + free, _sums(change))
     return point, change - support * _spread(multipliers)

@@ -2,8 +2,10 @@
 
 jaxlib hands a batch of matrices to XLA's thread pool and blocks until it is done. If every thread
 of the pool does that at once, as the blocks of `fg.batch` can, none is left to do the work.
+JAX's own derivative rules would batch their solves, so the functions that need one have it here.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +15,7 @@ import jax.numpy as jnp
 from fgjax.base.precision import matmul
 from fgjax.base.unstable import custom_vmap
 from fgjax.base.vectors import row_major, where
+from fgjax.numerics.custom_rules import lasting
 
 # With more entries OpenBLAS wakes its own threads, which then spin for 0.1 s on XLA's cores.
 _UNTHREADED_QR, _UNTHREADED_SOLVE = 8192, 1023
@@ -35,7 +38,7 @@ def in_turn(function: Callable[..., Any]) -> Callable[..., Any]:
 
             return jax.lax.map(one, {i: x for i, x in enumerate(arrays) if batched[i]})
 
-        on_cpu = looped if batched[0] else together
+        on_cpu = looped if batched[0] else in_turn(together)  # an outer `vmap` may map the matrix
         results = jax.lax.platform_dependent(*arrays, cpu=on_cpu, default=together)
         return results, jax.tree.map(lambda _: True, results)
 
@@ -58,6 +61,65 @@ def solve_lower(factor: jax.Array, target: jax.Array) -> jax.Array:
 def solve_factorised(factor: jax.Array, target: jax.Array) -> jax.Array:
     """(LLᵀ)⁻¹·target."""
     return jax.scipy.linalg.cho_solve((factor, True), target)
+
+
+def solve_triangle(factor: jax.Array, target: jax.Array, lower: bool) -> jax.Array:
+    """T⁻¹·target for the lower or upper triangle T of `factor`, with derivatives."""
+    triangle = jnp.tril(factor) if lower else jnp.triu(factor)
+
+    def solve(trans: str, _: Any, right_side: jax.Array) -> jax.Array:
+        one = functools.partial(jax.scipy.linalg.solve_triangular, trans=trans, lower=lower)
+        return in_turn(one)(factor, right_side)
+
+    solves = (functools.partial(solve, trans) for trans in "NT")
+    return jax.lax.custom_linear_solve(functools.partial(matmul, triangle), target, *solves)
+
+
+def solve_definite(matrix: jax.Array, target: jax.Array) -> jax.Array:
+    """A⁻¹·target for a positive definite A, with derivatives."""
+    factor = cholesky(matrix)
+    return jax.lax.custom_linear_solve(
+        functools.partial(matmul, matrix),
+        target,
+        lambda _, right_side: solve_factorised(factor, right_side),
+        symmetric=True,
+    )
+
+
+def differentiable_cholesky(matrix: jax.Array) -> jax.Array:
+    """`cholesky` of a matrix's symmetric part, with derivatives."""
+    return lasting(_cholesky, matrix / 2 + matrix.T / 2)
+
+
+_cholesky = jax.custom_jvp(cholesky)
+
+
+@_cholesky.defjvp
+def _cholesky_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    """L⁻¹·dL is lower triangular, and with its transpose adds up to L⁻¹·dA·L⁻ᵀ."""
+    factor = lasting(_cholesky, *primals)
+    both = solve_triangle(factor, solve_triangle(factor, tangents[0], lower=True).T, lower=True)
+    return factor, matmul(factor, jnp.tril(both) - jnp.diag(jnp.diagonal(both)) / 2)
+
+
+def qr(tall: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The thin QR factors, with derivatives where the columns are independent."""
+    return lasting(_qr, tall)
+
+
+@jax.custom_jvp
+def _qr(tall: jax.Array) -> tuple[jax.Array, jax.Array]:
+    return tuple(in_turn(jnp.linalg.qr)(tall))
+
+
+@_qr.defjvp
+def _qr_jvp(primals: Any, tangents: Any) -> Any:
+    """Qᵀ·dA·R⁻¹ is the sum of the skew Qᵀ·dQ and the upper triangular dR·R⁻¹."""
+    basis, triangle = qr(*primals)
+    change = solve_triangle(triangle.T, tangents[0].T, lower=True).T
+    within = matmul(basis.T, change)
+    upper = jnp.triu(within) + jnp.tril(within, -1).T
+    return (basis, triangle), (change - matmul(basis, upper), matmul(upper, triangle))
 
 
 def inverse_lower(factor: jax.Array) -> jax.Array:
@@ -107,8 +169,8 @@ def thin_qr(tall: jax.Array) -> tuple[jax.Array, jax.Array]:
     height, width = tall.shape
     count = -(-height // max(_UNTHREADED_QR // width, 4 * width))
     if count == 1 or jax.default_backend() != "cpu":
-        return tuple(jnp.linalg.qr(tall))  # type: ignore[return-value]
+        return _qr(tall)
     blocks = jnp.pad(tall, ((0, -height % count), (0, 0))).reshape(count, -1, width)
-    bases, triangles = jax.lax.map(jnp.linalg.qr, blocks)
+    bases, triangles = jax.lax.map(_qr, blocks)
     turns, triangle = thin_qr(triangles.reshape(-1, width))
     return matmul(bases, turns.reshape(count, width, width)).reshape(-1, width)[:height], triangle

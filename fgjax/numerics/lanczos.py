@@ -11,7 +11,7 @@ from fgjax.base.members import unless
 from fgjax.base.precision import matmul
 from fgjax.base.vectors import inner, largest, norm, ratio, where
 from fgjax.numerics.custom_rules import keeping_rule
-from fgjax.numerics.factors import is_definite
+from fgjax.numerics.factors import in_turn, is_definite
 from fgjax.numerics.frames import decompose, scaled
 from fgjax.numerics.generic import generic_vector
 
@@ -58,7 +58,7 @@ def _lanczos(product: Product, matrix: jax.Array, cycles: int) -> tuple[jax.Arra
         scale = largest(columns)
         unused = jnp.all(basis == 0, axis=1) * (4 * scale + (scale == 0))  # sent to the bottom
         small = columns + jnp.tril(columns, -1).T - jnp.diag(unused)
-        weights = jnp.linalg.eigh(small)[1][:, -1]
+        weights = in_turn(jnp.linalg.eigh)(small)[1][:, -1]
         vector = matmul(weights, basis)
         moving = (lengths[-1] * jnp.abs(weights[-1]) > _CONVERGED * eps * scale) & (
             state[3] + 1 < cycles

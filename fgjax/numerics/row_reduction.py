@@ -1,10 +1,12 @@
 """Linear equations made orthonormal, with their redundant rows found and checked."""
 
+import functools
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 
+from fgjax.numerics.factors import in_turn
 from fgjax.numerics.generic import generic_array
 
 _NOISE = 4  # roundings, for each root of the size, below which a singular value is 0
@@ -22,7 +24,8 @@ def reduce_rows(A: Any, b: Any, eps: float, xp: ModuleType) -> tuple[Any, Any]:
     impossible = xp.any((sizes == 0) & (b != 0))
     sizes = xp.where(sizes == 0, 1, sizes)  # so that a small row is not taken for rounding
     A, b = A / sizes[:, None], b / sizes
-    U, singular, Vt = xp.linalg.svd(A, full_matrices=False)
+    svd = functools.partial(xp.linalg.svd, full_matrices=False)
+    U, singular, Vt = svd(A) if xp is np else in_turn(svd)(A)
     noise = _NOISE * eps * max(A.shape) ** 0.5
     kept = singular > noise * xp.max(singular, initial=0)
     whitening = (kept / xp.where(kept, singular, 1))[:, None] * U.T

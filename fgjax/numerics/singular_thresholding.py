@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from fgjax.base.members import unless
 from fgjax.base.precision import matmul
 from fgjax.base.vectors import Scalar, inner, norm, ratio, row_major, where
-from fgjax.numerics.factors import thin_qr
+from fgjax.numerics.factors import in_turn, thin_qr
 from fgjax.numerics.frames import Frame, decompose, scaled
 from fgjax.numerics.generic import generic_vector
 from fgjax.numerics.lanczos import LARGE, exceeds_spectrum
@@ -43,7 +43,7 @@ def _triplets(matrix: jax.Array, basis: jax.Array, pulled: jax.Array) -> tuple[F
     """The best singular triplets with left vectors in the basis's span, and matrix·right."""
     part, unit = scaled(pulled)
     right, triangle = thin_qr(part)
-    own, values, turn = jnp.linalg.svd(triangle)
+    own, values, turn = in_turn(jnp.linalg.svd)(triangle)
     right = matmul(right, own)
     return Frame(matmul(basis, turn.T), unit * values, right), matmul(matrix, right)
 

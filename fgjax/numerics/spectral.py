@@ -14,7 +14,8 @@ import jax
 import jax.numpy as jnp
 
 from fgjax.base.vectors import inner
-from fgjax.numerics.custom_rules import keeping_rule
+from fgjax.numerics.custom_rules import keeping_rule, lasting
+from fgjax.numerics.factors import in_turn
 from fgjax.numerics.frames import decompose, follow, scaled
 from fgjax.numerics.spectral_derivatives import SpectrumMap, mapped
 
@@ -38,14 +39,18 @@ def map_eigenvalues(function: SpectrumMap, matrix: jax.Array, *params: Any) -> j
     return _map(function, matrix, params, symmetric=True)
 
 
-@jax.custom_jvp
 def singular_values(matrix: jax.Array) -> jax.Array:
     """The singular values, largest first, with finite derivatives everywhere."""
+    return lasting(_singular_values, matrix)
+
+
+@jax.custom_jvp
+def _singular_values(matrix: jax.Array) -> jax.Array:
     matrix, unit = scaled(matrix)
-    return unit * jnp.linalg.svd(matrix, compute_uv=False)
+    return unit * in_turn(jnp.linalg.svdvals)(matrix)
 
 
-@singular_values.defjvp
+@_singular_values.defjvp
 def _singular_values_jvp(primals: Any, tangents: Any) -> Any:
     def values(matrix: jax.Array) -> jax.Array:
         tall = matrix.T if matrix.shape[0] < matrix.shape[1] else matrix
@@ -65,7 +70,7 @@ def spectral_value(function: Callable[..., jax.Array], matrix: jax.Array, *param
 
 @spectral_value.defjvp
 def _spectral_value_jvp(function: Callable[..., jax.Array], primals: Any, tangents: Any) -> Any:
-    values = keeping_rule(singular_values, primals[0])
+    values = keeping_rule(_singular_values, primals[0])
     _, change = jax.jvp(functools.partial(function, values), primals[1:], tangents[1:])
     gradient = keeping_rule(functools.partial(map_singular_values, jax.grad(function)), *primals)
     value = keeping_rule(functools.partial(spectral_value, function), *primals)

@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 
 from fgjax.base.precision import matmul
 from fgjax.base.vectors import all_finite, largest, norm, ratio, where
 from fgjax.numerics.custom_rules import keeping_rule
+from fgjax.numerics.factors import qr, solve_triangle
 from fgjax.numerics.scaling import rescaled
 
 _USUAL_STEPS = 5  # for each slot
@@ -51,12 +51,13 @@ def _flat(vertices: jax.Array, x: jax.Array, corral: _Corral, far: Any = False) 
     spanning = corral.used & ~first
     edges = where(spanning[:, None], points - origin[None, :], 0)
     # Idle slots get directions of their own, so the factorisation always has full rank.
-    q, r = jnp.linalg.qr(jnp.vstack([edges.T, jnp.diag(~spanning).astype(x.dtype)]))
+    q, r = qr(jnp.vstack([edges.T, jnp.diag(~spanning).astype(x.dtype)]))
     basis = q[: len(x)] * spanning[None, :]
     # The basis is rounded, which a far x magnifies. The edges themselves keep its ties exact.
     small, unit = rescaled(edges)
-    by_edges = solve_triangular(r / unit, matmul(small, x) - matmul(small, origin), trans="T")
-    weights = solve_triangular(r, where(far, by_edges, matmul(x - origin, basis))) * spanning
+    by_edges = solve_triangle(r.T / unit, matmul(small, x) - matmul(small, origin), lower=True)
+    along = where(far, by_edges, matmul(x - origin, basis))
+    weights = solve_triangle(r, along, lower=False) * spanning
     return _Flat(origin, basis, weights + first * (1 - jnp.sum(weights)))
 
 

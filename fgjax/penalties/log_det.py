@@ -10,6 +10,7 @@ from fgjax.base.checks import as_scalar, positive
 from fgjax.base.node import Condition
 from fgjax.base.precision import matmul
 from fgjax.base.vectors import PyTree, Scalar, largest, ratio, root, where
+from fgjax.numerics.factors import cholesky, differentiable_cholesky
 from fgjax.numerics.scaling import unit_for
 from fgjax.numerics.spectral import map_eigenvalues
 from fgjax.numerics.thresholds import clamped
@@ -33,9 +34,9 @@ def _barrier_prox(values: jax.Array, level: jax.Array) -> jax.Array:
 
 def _factor(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Whether a symmetric matrix is positive definite, and its Cholesky factor if so, or else I."""
-    is_definite = jnp.all(jnp.diag(jnp.linalg.cholesky(jax.lax.stop_gradient(matrix))) > 0)
+    is_definite = jnp.all(jnp.diag(cholesky(matrix)) > 0)
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-    return is_definite, jnp.linalg.cholesky(where(is_definite, matrix, identity))
+    return is_definite, differentiable_cholesky(where(is_definite, matrix, identity))
 
 
 class LogDet(Penalty):

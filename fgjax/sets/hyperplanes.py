@@ -17,6 +17,7 @@ from fgjax.base.node import Condition
 from fgjax.base.precision import at_full_precision, matmul
 from fgjax.base.vectors import PyTree, Scalar, inner, norm, ratio, where, working_dtype
 from fgjax.numerics.affine_maps import AffineMap, as_row_matrix, stored_entries
+from fgjax.numerics.factors import differentiable_cholesky, solve_triangle
 from fgjax.numerics.row_reduction import reduce_rows
 from fgjax.numerics.scaling import infinities, rescaled
 from fgjax.sets.base import ConvexSet, LinearRows, Slack
@@ -180,8 +181,8 @@ class Affine(ConvexSet):
         W, mismatch = self._reduced(dtype, jnp)
         rows = matmul(W, jnp.asarray(self.A, dtype))
         values = matmul(W, jnp.broadcast_to(jnp.asarray(self.b, dtype), len(self.A)))
-        factor = jnp.linalg.cholesky(matmul(rows, rows.T) + jnp.diag(jnp.all(W == 0, axis=1)))
-        both = jax.scipy.linalg.solve_triangular(factor, jnp.c_[rows, values], lower=True)
+        factor = differentiable_cholesky(matmul(rows, rows.T) + jnp.diag(jnp.all(W == 0, axis=1)))
+        both = solve_triangle(factor, jnp.c_[rows, values], lower=True)
         return _Basis(both[:, :-1], both[:, -1], mismatch)
 
     def as_rows(self, x: PyTree) -> LinearRows:
