@@ -36,13 +36,24 @@ def in_turn(function: Callable[..., Any]) -> Callable[..., Any]:
             def one(own: dict[int, jax.Array]) -> Any:
                 return single(*(own.get(i, shared) for i, shared in enumerate(arrays)))
 
-            return jax.lax.map(one, {i: x for i, x in enumerate(arrays) if batched[i]})
+            return _looped(one, {i: x for i, x in enumerate(arrays) if batched[i]})
 
         on_cpu = looped if batched[0] else in_turn(together)  # an outer `vmap` may map the matrix
         results = jax.lax.platform_dependent(*arrays, cpu=on_cpu, default=together)
         return results, jax.tree.map(lambda _: True, results)
 
     return lambda *arrays: single(*jax.lax.stop_gradient(arrays))
+
+
+def _looped(function: Callable[..., Any], stacks: dict[int, jax.Array]) -> Any:
+    """`lax.map`, also along an axis that is split over an explicit mesh, which that refuses."""
+    shardings = [jax.typeof(stack).sharding for stack in stacks.values()]
+    split = next((sharding for sharding in shardings if any(sharding.spec[:1])), None)
+    if split is None:
+        return jax.lax.map(function, stacks)
+    whole = jax.sharding.reshard(stacks, jax.NamedSharding(split.mesh, jax.P()))
+    results = jax.lax.map(function, whole)
+    return jax.sharding.reshard(results, jax.NamedSharding(split.mesh, jax.P(split.spec[0])))
 
 
 @in_turn
