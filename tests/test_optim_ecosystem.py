@@ -9,13 +9,14 @@ import numpy as np
 import optax
 import orbax.checkpoint as ocp
 import pytest
-from flax import nnx
+from flax import nnx, serialization
 
 import fgjax as fg
 
 # Users' checkpoints look like these. Never write them again: what breaks these breaks those.
 FIXTURE = Path(__file__).parent / "fixtures" / "optimizers_after_3_steps"
 MATRIX_FIXTURE = FIXTURE.with_name("matrix_optimizers_after_12_steps")
+KERNEL_FIXTURE = FIXTURE.with_name("kernel_after_12_steps")
 
 SETTINGS = {"weight_power": 1, "warmup_steps": 2, "step_decay": 0.25}
 OPTIMIZERS = {
@@ -101,6 +102,86 @@ def test_the_committed_checkpoint_of_the_matrix_optimizers_still_resumes():
         resumed = checkpointer.restore(MATRIX_FIXTURE, start)
     unbroken = after(16, start, step)
     chex.assert_trees_all_close(after(4, resumed, step), unbroken, rtol=1e-4, atol=1e-4)
+
+
+KERNEL_OPTIMIZERS = {
+    "muon": fg.optim.accelerated_muon(0.05, warmup_steps=2),
+    "shampoo": fg.optim.accelerated_shampoo(0.05, warmup_steps=2),
+}
+KERNEL = np.random.default_rng(0).normal(size=(5, 5, 2, 4)).astype("f") / 7
+
+
+def kernel_start():
+    params = {"Conv_0": {"kernel": jnp.asarray(KERNEL)}}
+    return {name: (params, tx.init(params)) for name, tx in KERNEL_OPTIMIZERS.items()}
+
+
+@jax.jit
+def kernel_step(runs):
+    def advanced(optimizer, params, state):
+        noise = jax.random.normal(jax.random.key(state.rounds), KERNEL.shape)
+        gradient = jax.tree.map(lambda x: x + noise, params)
+        updates, state = optimizer.update(gradient, state, params)
+        return optax.apply_updates(params, updates), state
+
+    return {name: advanced(KERNEL_OPTIMIZERS[name], *run) for name, run in runs.items()}
+
+
+@pytest.mark.parametrize("library", ["orbax", "flax"])
+def test_a_checkpoint_of_a_kernel_in_its_squarest_cut_still_resumes(library):
+    """The second release wrote it, with the moves that its own next four steps made."""
+    start = jax.jit(kernel_start)()
+    moves = {name: np.zeros((4, *KERNEL.shape), "f") for name in start}
+    target = {"runs": start, "moves": moves}
+    if library == "orbax":
+        with ocp.StandardCheckpointer() as checkpointer:
+            saved = checkpointer.restore(KERNEL_FIXTURE, target)
+    else:
+        saved = serialization.from_bytes(
+            target, KERNEL_FIXTURE.with_suffix(".msgpack").read_bytes()
+        )
+    runs, expected = saved["runs"], saved["moves"]
+
+    def move(name):
+        return runs[name][1].memory["move"]["Conv_0"]["kernel"]
+
+    for count in range(4):
+        before = {name: move(name) for name in runs}
+        runs = kernel_step(runs)
+        steps = {name: move(name) - before[name] for name in runs}
+        np.testing.assert_allclose(steps["shampoo"], expected["shampoo"][count], atol=1e-6)
+        # Muon's state suits any cut, so it takes the new one, with steps like the old.
+        new, old = steps["muon"].ravel(), expected["muon"][count].ravel()
+        assert 0.7 < np.linalg.norm(new) / np.linalg.norm(old) < 1.4
+        assert new @ old > 0.7 * np.linalg.norm(new) * np.linalg.norm(old)
+
+
+def test_a_saved_run_keeps_its_choice_of_matrices():
+    params = {"w": jnp.eye(2) + 1, "v": jnp.eye(2) + 2}
+    before = fg.optim.accelerated_shampoo(0.05, matrices={"w": False})
+    today = fg.optim.accelerated_shampoo(0.05, matrices={"v": False})
+    state = before.init(params)
+    chex.assert_trees_all_equal(
+        *(jax.jit(tx.update)(params, state, params) for tx in (before, today))
+    )
+    with pytest.raises(ValueError, match="`matrices` and `block_size`"):
+        fg.optim.accelerated_shampoo(0.05, block_size=1).update(params, state, params)
+
+
+def test_eval_params_takes_an_nnx_model():
+    rngs = nnx.Rngs(0)
+    model = nnx.Sequential(
+        nnx.Linear(2, 3, rngs=rngs), nnx.BatchNorm(3, rngs=rngs), nnx.Dropout(0.5, rngs=rngs)
+    )
+    optimizer = nnx.Optimizer(model, fg.optim.accelerated_sgd(0.5), wrt=nnx.Param)
+    start = np.array(model.layers[0].kernel[...])
+    for _ in range(2):
+        optimizer.update(model, jax.tree.map(jnp.ones_like, nnx.state(model, nnx.Param)))
+    trained = fg.optim.eval_params(optimizer.opt_state, model)
+    # The moves are 1/2 and 1 from the start, and have the weights 1 and 2.
+    np.testing.assert_allclose(trained.layers[0].kernel[...], start - 5 / 6, atol=1e-6)
+    assert not np.allclose(model.layers[0].kernel[...], start - 5 / 6)
+    assert trained(jnp.ones((4, 2))).shape == (4, 3)
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,7 @@
 """Muon and Shampoo in the x seat: against NumPy, on any tree, and with awkward gradients."""
 
+from typing import Any, NamedTuple
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -92,17 +94,73 @@ def test_follows_its_documented_update(name, direction, options, x64):
         ((3, 3, 3, 32), (0, 1, 2), (3,)),
         ((32, 16, 3, 3), (0,), (1, 2, 3)),  # and as in Equinox
         ((5, 32, 32), (0, 1), (2,)),
+        ((5, 5, 6, 16), (0, 1, 2), (3,)),  # wide windows on few channels
+        ((8, 8, 4, 32), (0, 1, 2), (3,)),
+        ((9, 9, 3, 2), (0, 1, 2), (3,)),
+        ((1, 7, 8, 8), (0, 1, 2), (3,)),
+        ((3, 3, 3, 4, 8), (0, 1, 2, 3), (4,)),
+        ((6, 64, 4, 16), (0, 1), (2, 3)),  # stacked queries
     ],
 )
 def test_axes_are_grouped_into_inputs_and_outputs(shape, rows, columns):
     assert optim.matrix_axes(np.zeros(shape)) == Axes(rows, columns)
 
 
-def is_matrix(name):
-    tree = np.zeros((8, 8))
+def axes_of(name, shape):
+    tree = np.zeros(shape)
     for key in reversed(name.split("/")):
         tree = {key: tree}
-    return bool(jax.tree.leaves(optim.matrix_axes(tree)))
+    return jax.tree.leaves(optim.matrix_axes(tree), lambda node: isinstance(node, Axes))
+
+
+def is_matrix(name):
+    return bool(axes_of(name, (8, 8)))
+
+
+@pytest.mark.parametrize(
+    ("name", "shape", "rows"),
+    [
+        ("Conv_0/kernel", (31, 4, 8), 2),
+        ("Conv_0/kernel", (4, 64, 16), 2),
+        ("conv1/kernel/value", (11, 41, 2, 8), 3),
+        ("stem/kernel", (7, 7, 3, 3), 3),
+        ("conv2_d/w", (5, 5, 1, 1), 3),
+        ("layers/3/weight", (16, 6, 5, 5), 1),
+        ("conv/weight", (8, 4, 31), 1),
+        ("key/kernel", (2, 64, 8, 8), 2),
+    ],
+)
+def test_names_tell_where_a_convolution_has_its_outputs(name, shape, rows):
+    axes = tuple(range(len(shape)))
+    assert axes_of(name, shape) == [Axes(axes[:rows], axes[rows:])]
+
+
+@pytest.mark.parametrize(("shape", "block_size"), [((5, 5, 6, 16), None), ((4, 4, 2, 8), 16)])
+def test_a_kernel_trains_as_the_matrix_of_its_outputs(shape, block_size, x64):
+    """The second kernel's factors fit its arrays only with smaller blocks."""
+    start, noise = normal(*shape), jnp.asarray(normal(16, *shape, seed=1))
+
+    def run(params, block_size):
+        optimizer = optim.accelerated_shampoo(0.05, block_size=block_size)
+        return trained(optimizer, params, lambda x, t: x + noise[t].reshape(x.shape), 16)[0]
+
+    flat = run(start.reshape(-1, shape[-1]), block_size)
+    np.testing.assert_allclose(run(start, None).reshape(flat.shape), flat, atol=1e-9)
+
+
+class Attention(NamedTuple):
+    query: Any
+    key: Any
+    value: Any
+
+
+@pytest.mark.parametrize("kind", [Attention, lambda *choices: choices])
+@pytest.mark.parametrize("wrap", [lambda x: x, nnx.Param], ids=["bare", "boxed"])
+def test_a_field_called_value_is_no_box(kind, wrap):
+    params = {"layer": Attention(*(wrap(np.zeros((4, 4), "f")) for _ in range(3)))}
+    for choices in (True, True, False), (False, False, True):
+        axes = optim.matrix_axes(params, {"layer": kind(*choices)})["layer"]
+        assert tuple(bool(jax.tree.leaves(own)) for own in axes) == choices
 
 
 def test_names_pick_out_embeddings_heads_and_biases():
@@ -141,6 +199,65 @@ def test_tables_with_no_telling_name_take_longer_steps():
     state = jax.jit(optim.accelerated_muon(0.05).init)(params)
     gains = [own["gain"].item() for own in state.memory["x_player"]["matrices"]]
     assert gains == pytest.approx([3, 4, 1, 1, 1, 1, 3])
+
+
+@pytest.mark.parametrize("layers", [(), (1,), (3,), (4,)], ids=str)
+@pytest.mark.parametrize("keys", [(8,), (2, 4)], ids=str)
+@pytest.mark.parametrize("explicit", [False, True])
+def test_grouped_keys_are_no_tables(layers, keys, explicit):
+    block = [(32, 32), (32, *keys), (32, *keys), (32, 32), (32, 128), (128, 32)]
+    params = [np.full(shape, 0.02, "f") for shape in [*(layers + own for own in block), (65, 32)]]
+    choices = [Axes(len(layers), tuple(range(len(layers) + 1, x.ndim))) for x in params[:-1]]
+    optimizer = optim.accelerated_muon(0.05, matrices=[*choices, True] if explicit else "auto")
+    state = jax.jit(optimizer.init)(params)
+    assert [own["gain"].max() for own in state.memory["x_player"]["matrices"]] == [1] * 6 + [3]
+
+
+@pytest.mark.parametrize(("shape", "rank"), [((128, 128), 4), ((256, 96), 1), ((16, 24), 2)])
+@pytest.mark.parametrize(("bits", "cosine"), [(7, 0.8), (10, 0.99)], ids=["bfloat16", "TF32"])
+def test_rounding_does_not_become_the_step(shape, rank, bits, cosine):
+    """The gradients keep their rank, so that rounding could also build up in the factors."""
+    left, right = normal(shape[0], rank), normal(rank, shape[1], seed=1)
+    gradients = jnp.float32(left @ (np.eye(rank) + normal(16, rank, rank, seed=2) / 4) @ right)
+    optimizer = optim.accelerated_shampoo(0.05)
+
+    def steps(gradients):
+        def step(state, gradient):
+            after = optimizer.update(gradient, state, gradient)[1]
+            return after, (after.memory["move"] - state.memory["move"]).ravel()
+
+        found = jax.lax.scan(step, optimizer.init(jnp.zeros(shape)), gradients)[1]
+        return found / jnp.linalg.norm(found, axis=1, keepdims=True)
+
+    exact, rounded = map(jax.jit(steps), (gradients, jax.lax.reduce_precision(gradients, 8, bits)))
+    assert jnp.sum(exact * rounded, axis=1).min() > cosine
+
+
+def test_the_products_of_shampoo_are_not_rounded():
+    optimizer, params = optim.accelerated_shampoo(0.05), jnp.ones((4, 3))
+    text = jax.jit(optimizer.update).lower(params, optimizer.init(params), params).as_text()
+    products = [line for line in text.splitlines() if "dot_general" in line]
+    assert products and all("HIGHEST" in line for line in products)
+
+
+@both
+@pytest.mark.parametrize("shape", [(5, 3), (5, 5, 2, 4)])
+def test_complex_weights_train_as_real_ones_do_in_a_turned_basis(name, shape, x64):
+    """Both rules commute with a phase for each output, and so does Adam."""
+    phases = np.exp(1j * normal(shape[-1], seed=2))
+    start = {"w": normal(*shape), "bias": normal(shape[-1])}
+    noise = {key: jnp.asarray(normal(6, *x.shape, seed=1)) for key, x in start.items()}
+
+    def turned(tree):
+        return jax.tree.map(lambda x: x * np.broadcast_to(phases, x.shape), tree)
+
+    def run(start, noise):
+        def gradient(params, count):
+            return jax.tree.map(lambda x, error: x + error[count], params, noise)
+
+        return trained(OPTIMIZERS[name](0.05, weight_decay=0.1), start, gradient, 6)[0]
+
+    chex.assert_trees_all_close(run(*turned((start, noise))), turned(run(start, noise)), atol=1e-8)
 
 
 def test_the_user_can_override_any_leaf():

@@ -67,17 +67,23 @@ def optimizer_of(
     method_for: Callable[[dict[str, Any]], Method],
     constraint: ConvexSet | None,
     penalty: Penalty | None,
+    takes_complex: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
     """The optimizer that plays `method_for(extra_args)`."""
+
+    def read(leaf: Any) -> jax.Array:
+        leaf = jnp.asarray(leaf)
+        return leaf if takes_complex and jnp.iscomplexobj(leaf) else as_floats(leaf, "params")
 
     def seated(point: PyTree, extra_args: dict[str, Any]) -> Game:
         if not jax.tree.leaves(point):  # `optax.tree.map_params` probes with an empty tree
             return Game(method_for(extra_args), join(None, None, point))
+        point = optax.tree.real(point)  # only its shapes matter, and terms refuse complex ones
         term = join(constraint, penalty, point)
         return Game(suited(method_for(extra_args), term, point), term)
 
     def init(params: optax.Params) -> OptimizerState:
-        params = as_floats(jax.tree.map(jnp.asarray, params), "params")
+        params = jax.tree.map(read, params)
         start = widened(params)
         game = seated(start, {})
         outside = jnp.asarray(False)
@@ -85,6 +91,7 @@ def optimizer_of(
             start = mirror_of(game.method.x_player).start(game.term, start)
             outside = _differs(start, params)
         state = game.init(start, optax.tree.zeros_like(start))
+        state = state._replace(weight=optax.tree.real(state.weight))
         waits = outside.astype(jnp.int32) + _waits_for_hint(game, state)
         # Copies: a buffer that appears twice cannot be donated.
         return jax.tree.map(jnp.copy, packed(state._replace(rounds=-waits)))

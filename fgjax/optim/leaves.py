@@ -3,7 +3,7 @@
 import math
 import re
 from collections import Counter
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,12 +22,20 @@ _GENERIC = re.compile(r"w|weights?|kernel|table|value")
 _STREAM = 6  # matrices that share a side in the smallest transformer: four, and its two tables
 
 
+class Cut(NamedTuple):
+    """The axes of a leaf's matrices, and those whose factors give its state's shapes."""
+
+    axes: Axes
+    saved: Axes
+
+
 def matrix_axes(params: PyTree, matrices: Any = "auto") -> PyTree:
     """How the matrix optimizers treat each leaf: its row and column axes, or None for Adam.
 
     A leaf with two or more axes is a matrix, unless its name is that of an embedding, an output
-    head, a bias or a gain. More than two axes are grouped into the squarest matrix. That usually
-    parts inputs from outputs in convolution kernels, and in attention kernels with a head axis.
+    head, a bias or a gain. A convolution's output channels go against its other axes. Any other
+    leaf is grouped into the squarest matrix, which usually parts an attention kernel's inputs from
+    its outputs.
 
     Args:
         params: the parameters. Only their names and shapes are read.
@@ -40,11 +48,12 @@ def matrix_axes(params: PyTree, matrices: Any = "auto") -> PyTree:
     >>> fg.optim.matrix_axes(params)
     {'embedding': None, 'query': MuonDimensionNumbers(reduction_axis=(0,), output_axis=(1, 2))}
     """
-    return jax.tree.unflatten(jax.tree.structure(params), axes_of_leaves(params, matrices))
+    axes = [cut and cut.axes for cut in cuts_of_leaves(params, matrices)]
+    return jax.tree.unflatten(jax.tree.structure(params), axes)
 
 
-def axes_of_leaves(params: PyTree, matrices: Any) -> list[Axes | None]:
-    """`matrix_axes` as a list, in the order of the leaves."""
+def cuts_of_leaves(params: PyTree, matrices: Any) -> list[Cut | None]:
+    """How each leaf is cut, or None for Adam, in the order of the leaves."""
     if callable(matrices) and jax.tree_util.all_leaves([matrices]):  # a module is callable too
         matrices = matrices(params)
     choices = by_path(matrices, lambda node: node is None or isinstance(node, Axes))
@@ -60,19 +69,40 @@ def axes_of_leaves(params: PyTree, matrices: Any) -> list[Axes | None]:
         prefixes = (path[:length] for length in range(len(path) + 1))
         return next((choices[prefix] for prefix in prefixes if prefix in choices), "auto")
 
-    return [_axes(path, jnp.shape(leaf), choice_for(path)) for path, leaf in leaves.items()]
+    pairs = zip(jax.tree.leaves_with_path(params), leaves, strict=True)
+    return [_cut(name, jnp.shape(leaf), choice_for(path)) for (name, leaf), path in pairs]
 
 
 def by_path(tree: PyTree, is_leaf: Any = None) -> dict[Any, Any]:
-    """Leaves by path, whether or not they sit in the boxes that Flax puts around arrays."""
-    box = (jax.tree_util.GetAttrKey("value"),)
-    pairs = jax.tree.leaves_with_path(tree, is_leaf)
-    return {path[:-1] if path[-1:] == box else path: leaf for path, leaf in pairs}
+    """Leaves in their order, by a path that does not depend on the kinds of container.
+
+    So a module matches its state, a named tuple a plain one, and an array the box that Flax puts
+    around it. A box is a node whose only child is its attribute `value`.
+    """
+    if (is_leaf and is_leaf(tree)) or jax.tree_util.all_leaves([tree]):
+        return {(): tree}
+    children = jax.tree.leaves_with_path(tree, lambda node: node is not tree)
+    if [path for path, _ in children] == [(jax.tree_util.GetAttrKey("value"),)]:
+        return by_path(children[0][1], is_leaf)
+    leaves = {}
+    for index, ((key,), child) in enumerate(children):
+        name = index if isinstance(tree, tuple) else _plain(key)
+        for path, leaf in by_path(child, is_leaf).items():
+            leaves[jax.tree_util.DictKey(name), *path] = leaf
+    return leaves
 
 
-def _axes(path: Any, shape: tuple[int, ...], choice: Any) -> Axes | None:
+def _plain(key: Any) -> Any:
+    """The name or number in a key of any kind."""
+    name = next((getattr(key, part) for part in ("key", "name", "idx") if hasattr(key, part)), key)
+    is_index = isinstance(key, jax.tree_util.GetAttrKey) and key.name.isdecimal()  # `nnx.List`
+    return int(key.name) if is_index else name
+
+
+def _cut(path: Any, shape: tuple[int, ...], choice: Any) -> Cut | None:
     if isinstance(choice, Axes):
-        return _checked(path, shape, choice)
+        axes = _checked(path, shape, choice)
+        return axes and Cut(axes, axes)
     if not (choice is None or isinstance(choice, bool) or choice == "auto"):
         raise ValueError(
             '`matrices` must hold "auto", True, False, None or an '
@@ -85,7 +115,7 @@ def _axes(path: Any, shape: tuple[int, ...], choice: Any) -> Axes | None:
         or (choice == "auto" and _is_named_for_adam(path))
     ):
         return None
-    return _squarest(shape)
+    return Cut(_of_convolution(path, shape) or squarest(shape), squarest(shape))
 
 
 def _checked(path: Any, shape: tuple[int, ...], choice: Axes) -> Axes | None:
@@ -100,15 +130,41 @@ def _checked(path: Any, shape: tuple[int, ...], choice: Axes) -> Axes | None:
     return None if 0 in shape else axes
 
 
+def _words(path: Any) -> list[str]:
+    name = jax.tree_util.keystr(path, simple=True, separator=" ")
+    return [word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name)]
+
+
 def _is_named_for_adam(path: Any) -> bool:
     """Whether the last telling word of the leaf's name is one of `_FOR_ADAM`."""
-    name = jax.tree_util.keystr(path, simple=True, separator=" ")
-    words = re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name)
-    telling = [word.lower() for word in words if not _GENERIC.fullmatch(word.lower())]
+    telling = [word for word in _words(path) if not _GENERIC.fullmatch(word)]
     return bool(telling and _FOR_ADAM.fullmatch(telling[-1]))
 
 
-def _squarest(shape: tuple[int, ...]) -> Axes:
+def _of_convolution(path: Any, shape: tuple[int, ...]) -> Axes | None:
+    """The output channels against the other axes, if the leaf looks like a convolution's kernel.
+
+    Flax and Haiku keep (*window, inputs, outputs), and Equinox a `weight` of (outputs, inputs,
+    *window). A window has equal sides, or none longer than the channels. An attention kernel
+    differs in that its longest axis comes before its heads.
+    """
+    layers = [words for key in path if (words := _words((key,))) and words != ["value"]]
+    leaf = layers[-1] if layers else []
+    is_named = any("conv" in word for words in layers[-2:] for word in words)
+    if len(shape) < (3 if is_named else 4):
+        return None
+    axes = tuple(range(len(shape)))
+    starts_even, ends_even = (len(set(window)) == 1 for window in (shape[:-2], shape[2:]))
+    if leaf == ["weight"] and ends_even:
+        return Axes(axes[:1], axes[1:])
+    is_short = max(shape[:-2]) <= max(shape[-2:])
+    is_flax = leaf in (["kernel"], ["w"])
+    if is_short or (is_named and is_flax) or (starts_even and (is_flax or not ends_even)):
+        return Axes(axes[:-1], axes[-1:])
+    return None
+
+
+def squarest(shape: tuple[int, ...]) -> Axes:
     """Leading axes against trailing ones, or an inner axis that is as long as all the others."""
     axes, size = tuple(range(len(shape))), math.prod(shape)
     splits = [Axes(axes[:cut], axes[cut:]) for cut in axes[1:]]
@@ -116,19 +172,29 @@ def _squarest(shape: tuple[int, ...]) -> Axes:
     return min(splits, key=lambda split: max(matrix_shape(shape, split)[1:]))
 
 
-def are_tables(shapes: list[tuple[int, int]]) -> list[bool]:
+def are_tables(leaves: list[tuple[tuple[int, ...], Axes]]) -> list[bool]:
     """Which matrices have the shape of an embedding or a head, whatever they are called.
 
     The layers of a residual network share one width. Their other sides are multiples of it, or
-    recur in each block. The size of a vocabulary or of a context does neither.
+    recur in each block, or divide it in the keys and values of grouped queries. The size of a
+    vocabulary or of a context does none of these. A table has no third axis, as stacked layers do.
     """
-    counts = Counter(side for shape in shapes for side in set(shape))
-    width = max(counts, key=counts.__getitem__, default=0)
+    sides = [set(matrix_shape(shape, axes)[1:]) for shape, axes in leaves]
+    lengths = [[length for length in shape if length > 1] for shape, _ in leaves]
+    counts = Counter(side for own in sides for side in own)
+    # A stack's width is one of its axes, and no side of its matrix.
+    shared = Counter(n for own, axes in zip(sides, lengths, strict=True) for n in own | set(axes))
+    width = max(
+        (n for own in lengths if len(own) == 2 for n in own), key=shared.__getitem__, default=0
+    )
+
+    def is_odd(side: int) -> bool:
+        is_grouped = width % side == 0 and counts[side] == 2
+        return side % width != 0 and counts[side] <= 2 and not is_grouped
+
     return [
-        counts[width] >= _STREAM
-        and width in shape
-        and any(side % width and counts[side] <= 2 for side in shape)
-        for shape in shapes
+        shared[width] >= _STREAM and len(axes) <= 2 and width in own and any(map(is_odd, own))
+        for own, axes in zip(sides, lengths, strict=True)
     ]
 
 

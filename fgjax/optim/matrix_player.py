@@ -11,9 +11,19 @@ import optax
 
 from fgjax.base.node import static
 from fgjax.base.vectors import PyTree, Scalar, clip, root
-from fgjax.optim.leaves import Axes, are_tables, as_leaf, as_matrices, axes_of_leaves, matrix_shape
+from fgjax.optim.layouts import fitted, is_packed, packed, unpacked
+from fgjax.optim.leaves import (
+    Axes,
+    Cut,
+    are_tables,
+    as_leaf,
+    as_matrices,
+    cuts_of_leaves,
+    matrix_shape,
+    squarest,
+)
 from fgjax.optim.players import STEPPING, Trainer
-from fgjax.optim.preconditioners import Preconditioner, frobenius
+from fgjax.optim.preconditioners import Factors, Preconditioner, Shapes, frobenius
 from fgjax.penalties.joint import Term
 from fgjax.players import View
 
@@ -37,13 +47,13 @@ class MatrixPlayer(Trainer):
     def init(self, start: PyTree) -> dict[str, Any]:
         """Momentum for every leaf, a second moment for Adam's, and a dict for each matrix."""
         leaves, structure = jax.tree.flatten(start)
-        pairs = list(zip(leaves, axes_of_leaves(start, self.matrices), strict=True))
-        second = [jnp.zeros_like(x) if axes is None else optax.MaskedNode() for x, axes in pairs]
-        matrices = [(x, axes) for x, axes in pairs if axes is not None]
-        tables = are_tables([matrix_shape(x.shape, axes)[1:] for x, axes in matrices])
+        pairs = list(zip(leaves, cuts_of_leaves(start, self.matrices), strict=True))
+        second = [optax.MaskedNode() if cut else jnp.zeros_like(x.real) for x, cut in pairs]
+        matrices = [(x, cut) for x, cut in pairs if cut]
+        tables = are_tables([(x.shape, cut.axes) for x, cut in matrices])
         own = [
-            _initial(self.preconditioner, x, _TABLE_GAIN if is_table else 1.0, axes)
-            for (x, axes), is_table in zip(matrices, tables, strict=True)
+            _initial(self.preconditioner, x, _TABLE_GAIN if is_table else 1.0, cut)
+            for (x, cut), is_table in zip(matrices, tables, strict=True)
         ]
         return {
             "momentum": optax.tree.zeros_like(start),
@@ -59,16 +69,16 @@ class MatrixPlayer(Trainer):
         parts = view.loss, state["momentum"], state["second_moment"]
         rows = []
         own: list[Any] = []
-        for axes, gradient, mean, square in zip(
-            axes_of_leaves(last, self.matrices), *map(structure.flatten_up_to, parts), strict=True
+        for cut, gradient, mean, square in zip(
+            cuts_of_leaves(last, self.matrices), *map(structure.flatten_up_to, parts), strict=True
         ):
-            if axes is None:
+            if not isinstance(square, optax.MaskedNode):  # a saved run goes on as it began
                 rows.append(self._adam(gradient, mean, square, view.round))
                 continue
             mean = gradient + self.momentum * mean
             ahead = gradient + self.momentum * mean  # Nesterov's momentum
             direction, after = _preconditioned(
-                self.preconditioner, ahead, gradient, state["matrices"][len(own)], view.round, axes
+                self.preconditioner, ahead, gradient, state["matrices"][len(own)], view.round, cut
             )
             rows.append((direction, mean, square))
             own.append(after)
@@ -81,45 +91,81 @@ class MatrixPlayer(Trainer):
 
     def _adam(self, gradient: Any, mean: Any, square: Any, round: jax.Array) -> tuple[Any, ...]:
         mean = optax.tree.update_moment(gradient, mean, _ADAM_B1, 1)
-        square = optax.tree.update_moment(gradient, square, _ADAM_B2, 2)
+        square = optax.tree.update_moment_per_elem_norm(gradient, square, _ADAM_B2, 2)
         size = root(optax.tree.bias_correction(square, _ADAM_B2, round)) + self.preconditioner.eps
         direction = optax.tree.bias_correction(mean, _ADAM_B1, round) / size
         return self.adam_scale * direction, mean, square
 
 
-@functools.partial(jax.jit, static_argnames="axes")
+@functools.partial(jax.jit, static_argnames="cut")
 def _initial(
-    preconditioner: Preconditioner, leaf: jax.Array, least_gain: float, axes: Axes
+    preconditioner: Preconditioner, leaf: jax.Array, least_gain: float, cut: Cut
 ) -> dict[str, jax.Array]:
     """A matrix leaf's state. Its `gain` lengthens the steps of a matrix that starts out large.
 
     A layer's entries start near 1/√width. Those of an embedding often start near 1, and steps of
     the same size would hardly move them.
     """
-    stack = as_matrices(_gathered(leaf), axes)
+    stack = as_matrices(_gathered(leaf), cut.axes)
     gain = jax.vmap(frobenius)(stack) / math.sqrt(max(stack.shape[1:]))
-    return {"gain": clip(gain, least_gain, _MAX_GAIN)} | jax.vmap(preconditioner.init)(stack)
+    room = _shapes(preconditioner, leaf.shape, cut.saved)
+    if room == _shapes(preconditioner, leaf.shape, cut.axes):
+        factors = jax.vmap(preconditioner.init)(stack)
+    else:
+        factors = packed(jax.vmap(fitted(preconditioner, stack.shape[1:], room).init)(stack), room)
+    return {"gain": clip(gain, least_gain, _MAX_GAIN)} | factors
 
 
-@functools.partial(jax.jit, static_argnames="axes")  # leaves of one shape are traced once
+@functools.partial(jax.jit, static_argnames="cut")  # leaves of one shape are traced once
 def _preconditioned(
     preconditioner: Preconditioner,
     momentum: jax.Array,
     gradient: jax.Array,
     state: dict[str, jax.Array],
     round: jax.Array,
-    axes: Axes,
+    cut: Cut | None,
 ) -> tuple[jax.Array, dict[str, jax.Array]]:
-    """One matrix leaf's direction and next state."""
-    momenta = as_matrices(_gathered(momentum).astype(gradient.dtype), axes)
-    gradients = as_matrices(_gathered(gradient), axes)
-    each = jax.vmap(preconditioner.direction, (0, 0, 0, None))
-    directions, after = each(momenta, gradients, state, round)
-    scaled = _MATRIX_STEP * state["gain"][:, None, None] * directions
-    direction, sharding = as_leaf(scaled, gradient.shape, axes), jax.typeof(gradient).sharding
+    """One matrix leaf's direction and next state. Factors of the squarest cut keep that cut."""
+    shape, saved = gradient.shape, {key: x for key, x in state.items() if key != "gain"}
+    room = {key: x.shape for key, x in saved.items()}
+
+    def along(axes: Axes, rule: Preconditioner, factors: Factors) -> tuple[jax.Array, Factors]:
+        momenta = as_matrices(_gathered(momentum).astype(gradient.dtype), axes)
+        gradients = as_matrices(_gathered(gradient), axes)
+        each = jax.vmap(rule.direction, (0, 0, 0, None))
+        directions, after = each(momenta, gradients, factors, round)
+        return as_leaf(_MATRIX_STEP * state["gain"][:, None, None] * directions, shape, axes), after
+
+    def through_packing(axes: Axes) -> tuple[jax.Array, Factors]:
+        rule = fitted(preconditioner, matrix_shape(shape, axes)[1:], room)
+        direction, after = along(axes, rule, unpacked(saved, _shapes(rule, shape, axes)))
+        return direction, packed(after, room)
+
+    if cut is None or room != _shapes(preconditioner, shape, cut.saved):
+        cut = Cut(squarest(shape), squarest(shape))
+    if room != _shapes(preconditioner, shape, cut.saved):
+        raise ValueError(
+            f"`state` does not fit the parameter of shape {shape}. Build the optimizer with the "
+            "`matrices` and `block_size` that the state was made with, or call `init` again."
+        )
+    if room == _shapes(preconditioner, shape, cut.axes):
+        direction, after = along(cut.axes, preconditioner, saved)
+    else:
+        direction, after = jax.lax.cond(
+            is_packed(saved),
+            functools.partial(through_packing, cut.axes),
+            functools.partial(along, cut.saved, preconditioner, saved),
+        )
+    sharding = jax.typeof(gradient).sharding
     if any(sharding.spec):
         direction = jax.sharding.reshard(direction, sharding)
     return direction, state | after
+
+
+def _shapes(preconditioner: Preconditioner, shape: tuple[int, ...], axes: Axes) -> Shapes:
+    """The shapes of a leaf's factors."""
+    count, rows, columns = matrix_shape(shape, axes)
+    return {key: (count, *own) for key, own in preconditioner.shapes(rows, columns).items()}
 
 
 def _gathered(leaf: jax.Array) -> jax.Array:

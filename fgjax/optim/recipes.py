@@ -44,6 +44,13 @@ def _optimism_from(b1: Any) -> optax.Schedule:
     return lambda count: 1 - momentum(count)
 
 
+def _for_matrices(
+    player: MatrixPlayer, b1: Any, weight_power: Any
+) -> optax.GradientTransformationExtraArgs:
+    method = _against_optimism(player, _optimism_from(b1), weight_power)
+    return optimizer_of(lambda extra_args: method, None, None, takes_complex=True)
+
+
 def _decay(weight_decay: Any, mask: Any) -> Any:
     strength = schedule(weight_decay, "weight_decay")
     return lambda count: optax.add_decayed_weights(strength(count), mask)
@@ -281,7 +288,7 @@ def accelerated_muon(
         number(momentum, "momentum", below_one),
         number(adam_scale, "adam_scale"),
     )
-    return transform(_against_optimism(player, _optimism_from(b1), weight_power))
+    return _for_matrices(player, b1, weight_power)
 
 
 def accelerated_shampoo(
@@ -308,7 +315,9 @@ def accelerated_shampoo(
         D = L^−½·(G + momentum·M)·R^−½
 
     Before it is inverted, each factor is scaled to a mean eigenvalue of 1, and 0.001 is added to
-    its diagonal. The inverses are refreshed in the first ten steps and then in every fifth.
+    its diagonal. That is doubled until D magnifies rounding at most 256 times more than it does
+    the gradients, which matters where they have a low rank. The inverses are refreshed in the
+    first ten steps and then in every fifth.
 
     Args:
         b2: the decay rate of the factors.
@@ -332,4 +341,4 @@ def accelerated_shampoo(
         number(momentum, "momentum", below_one),
         number(adam_scale, "adam_scale"),
     )
-    return transform(_against_optimism(player, _optimism_from(b1), weight_power))
+    return _for_matrices(player, b1, weight_power)

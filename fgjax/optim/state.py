@@ -74,7 +74,8 @@ def eval_params(state: optax.OptState, params: optax.Params) -> optax.Params:
 
     Args:
         state: the state of an `fg.optim` optimizer, inside any optax wrappers.
-        params: the training parameters. Leaves that other optimizers own are taken from here.
+        params: the training parameters, or the Flax NNX model that holds them. Leaves that other
+            optimizers own are taken from here.
 
     >>> params = {"w": jnp.array([3.0, 4.0]), "b": jnp.array(7.0)}
     >>> bounded = fg.optim.accelerated_sgd(0.1, constraint=fg.sets.L2Ball(1.0))
@@ -100,7 +101,8 @@ def eval_params(state: optax.OptState, params: optax.Params) -> optax.Params:
             if path not in leaves or jnp.shape(leaves[path]) != leaf.shape:
                 raise ValueError(
                     f"`state` has a parameter{jax.tree_util.keystr(path)} of shape {leaf.shape}, "
-                    "but `params` does not. Pass the parameters that the optimizer trains."
+                    "but `params` does not. Pass the parameters that the optimizer trains; with "
+                    "Flax NNX, the model or `nnx.state(model, nnx.Param)`."
                 )
             # A copy, which outlives a step that donates the state.
             leaves[path] = jnp.array(leaf, jnp.result_type(leaves[path]))
