@@ -4,6 +4,8 @@ When a new release of JAX moves one of these, this is the file to mend. The para
 primitives are read only in `detaching.py`, `fingerprints.py`, `affine.py` and `products.py`.
 """
 
+import contextlib
+
 from jax.core import Tracer, eval_context, eval_jaxpr
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
@@ -21,7 +23,11 @@ from jax.extend.core import (
 )
 from jax.interpreters import ad, batching, mlir
 from jax.interpreters.partial_eval import dce_jaxpr
-from jaxlib.xla_client import execution_stream_id
+
+try:
+    from jaxlib.xla_client import execution_stream_id
+except ImportError:  # the blocks of a batch then run in turn, with the same results
+    execution_stream_id = contextlib.nullcontext  # type: ignore[assignment]
 
 __all__ = [
     "ClosedJaxpr",

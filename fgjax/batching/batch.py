@@ -85,13 +85,29 @@ def batch(
         try:
             return unpacked(run(member, mapped))
         except FloatingPointError as error:
+            who, cause = _culprit(member, mapped) or ("a member", error)
             raise FloatingPointError(
-                f"`fn` gave nan or inf for a member of the batch, and `jax_debug_nans` or "
-                f"`jax_debug_infs` is on ({error}). Turn it off to find the member by its result "
-                "or its `status`, and then call `fn` on that member alone."
-            ) from error
+                f"`fn` gave nan or inf for {who} of the batch, and `jax_debug_nans` or "
+                f"`jax_debug_infs` is on ({cause}). Turn it off to find every such member by its "
+                "result or its `status`, or call `fn` on that member alone."
+            ) from cause
 
     return batched
+
+
+def _culprit(member: Member, mapped: list[Any]) -> tuple[str, FloatingPointError] | None:
+    """The first member that fails alone, and its error. In a loop, JAX names only the loop."""
+    if not is_plain_call():
+        return None
+    pairs = list(zip(map(_copied_once, mapped), member.axes, strict=True))
+    for index in range(member.size(mapped)):
+        with jax.debug_nans(False), jax.debug_infs(False):
+            alone = [jax.lax.dynamic_slice_in_dim(x, index, 1, axis) for x, axis in pairs]
+        try:
+            _tiled(member, alone, 1, False)
+        except FloatingPointError as error:
+            return f"member {index}", error
+    return None
 
 
 def _mesh(devices: Any) -> Mesh | None:
