@@ -49,8 +49,8 @@ def test_operators_compose_and_are_differentiable():
 
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
 def test_a_polyhedron_may_have_no_rows(form):
-    coupling = only(sets.Polyhedron(form(np.zeros((0, 3))), upper=np.zeros(0)))
-    assert coupling.term.prox(coupling(X), 1.0).shape == (0,)
+    couplings = separate(sets.Polyhedron(form(np.zeros((0, 3))), upper=np.zeros(0)), None, X)[1]
+    assert not couplings.terms and couplings.arranged([]).constraint.shape == (0,)
 
 
 def test_the_first_plain_set_and_one_exact_penalty_are_kept():

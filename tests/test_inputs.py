@@ -51,7 +51,7 @@ REFUSED = [
     ("`method` must be.*Call it", lambda: minimize(method=M.frank_wolfe)),
     ("`method` must be.*Call it", lambda: fg.optim.transform(M.frank_wolfe)),
     ("`record` must be a list", lambda: play(record=True)),
-    ("`offset`.*several inequalities", lambda: S.Halfspace(EYE, ONES)),
+    ("`offset`.*several inequalities", lambda: minimize(constraint=S.Halfspace(EYE, ONES))),
     ("`normal`.*several inequalities", lambda: minimize(constraint=S.Halfspace(EYE, 0))),
     ("`args` holds the integer 3000000000", lambda: minimize(jnp.dot, args=(HUGE,))),
     ("`data` holds the integer -3000000000", lambda: O.FiniteSum(jnp.dot, -HUGE)),

@@ -13,6 +13,7 @@ import optax
 from fgjax.base.convert import as_args as as_args
 from fgjax.base.convert import as_data as as_data
 from fgjax.base.convert import as_floats as as_floats
+from fgjax.base.convert import as_parameter
 from fgjax.base.convert import as_point as as_point
 from fgjax.base.convert import was_narrowed as was_narrowed
 from fgjax.base.node import Condition
@@ -93,7 +94,7 @@ def finite(value: PyTree, name: str) -> Condition:
 
 def as_scalar(value: Any, name: str) -> Any:
     """One real number, which may be traced."""
-    value = as_floats(value, name)
+    value = as_parameter(value, name)
     if not isinstance(value, float) and getattr(value, "shape", None) != ():
         raise ValueError(
             f"`{name}` must be one number. Found {jax.tree.map(np.shape, value)} as its shape. "

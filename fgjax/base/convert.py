@@ -41,8 +41,18 @@ def _is_scipy(value: Any) -> bool:
     return hasattr(value, "tocoo")
 
 
+def _is_boxed(value: Any) -> bool:
+    return hasattr(type(value), "__jax_array__") and not isinstance(value, jax.Array)
+
+
+def unboxed(value: Any) -> Any:
+    """The array in a box such as Flax's `nnx.Param`; anything else as it is."""
+    return value.__jax_array__() if _is_boxed(value) else value
+
+
 def _converted(value: Any, name: str, floats: bool, allows_complex: bool = False) -> Any:
     """One array-like as a NumPy array, a JAX array or a BCOO; of floats if `floats`."""
+    value = unboxed(value)
     if _is_scipy(value):
         return _from_scipy(value, name, allows_complex)
     if is_sparse(value):
@@ -175,18 +185,30 @@ def _check_range(array: Any, name: str) -> None:
         )
 
 
-def warn_unless_finite(named: dict[str, Any]) -> None:
-    """Warn of NaN or ∞ in data that is at hand. Any other ends in the status NON_FINITE."""
+def _is_at_hand(array: Any) -> bool:
+    return not isinstance(array, jax.Array) or not (
+        isinstance(array, Tracer) or array.size > _CHEAP_TO_READ or not array.is_fully_addressable
+    )
+
+
+def warn_unless_finite(named: dict[str, Any], weights: Any = None) -> None:
+    """Warn of NaN or ∞ in data that is at hand. Any other ends in the status NON_FINITE.
+
+    Rows whose `weights` are 0 may hold anything.
+    """
     for name, array in named.items():
         entries = array.data if is_sparse(array) else array
-        if isinstance(entries, jax.Array) and (
-            isinstance(entries, Tracer)
-            or entries.size > _CHEAP_TO_READ
-            or not entries.is_fully_addressable
-        ):
+        if not all(map(_is_at_hand, jax.tree.leaves((array, weights)))):
             continue
-        if not np.isfinite(entries := np.asarray(entries)).all():
-            count = entries.size - np.isfinite(entries).sum()
+        is_bad = ~np.isfinite(np.asarray(entries))
+        if weights is not None and is_bad.any():
+            if np.shape(weights) != array.shape[: np.ndim(weights)]:
+                continue  # which rows count is known only once the stack is mapped
+            counts = np.asarray(weights) != 0
+            if is_sparse(array) and not array.n_batch:
+                counts = counts.take(np.asarray(array.indices)[:, 0], mode="clip")
+            is_bad = is_bad[counts]
+        if count := is_bad.sum():
             warn(
                 f"`{name}` has NaN or infinite entries ({count} of {entries.size}), so no result "
                 "will be finite. Drop those rows, or fill in the entries."
@@ -240,6 +262,11 @@ def as_floats(tree: PyTree, name: str) -> PyTree:
         return _converted(as_dense(leaf, name), name, floats=True)
 
     return jax.tree.map(convert, tree, is_leaf=lambda x: is_number_list(x) or is_sparse(x))
+
+
+def as_parameter(tree: PyTree, name: str) -> PyTree:
+    """`as_floats` without boxes. An array fits a leaf of x whether or not that one is boxed."""
+    return as_floats(jax.tree.map(unboxed, tree, is_leaf=_is_boxed), name)
 
 
 def as_point(tree: PyTree, name: str = "x") -> PyTree:

@@ -10,7 +10,7 @@ import numpy as np
 from fgjax.base.affine import is_affine
 from fgjax.base.checks import finite, is_traced, matching
 from fgjax.base.closures import trace
-from fgjax.base.convert import as_floats, as_matrix, as_point, as_pytree, is_sparse
+from fgjax.base.convert import as_matrix, as_parameter, as_point, as_pytree, is_sparse, unboxed
 from fgjax.base.node import Condition, Node, static
 from fgjax.base.precision import matmul
 from fgjax.base.vectors import PyTree, cast, ravel, widened, working_dtype
@@ -45,9 +45,10 @@ class AffineMap(Node):
     is_matrix: bool = static(init=False, repr=False)
 
     def normalised(self) -> dict[str, Any]:
-        operator, is_matrix = self.operator, not callable(self.operator)
+        operator = unboxed(self.operator)
+        is_matrix = not callable(operator)
         operator = (as_row_matrix if is_matrix else as_pytree)(operator, "operator")
-        offset = as_floats(0.0 if self.offset is None else self.offset, "offset")
+        offset = as_parameter(0.0 if self.offset is None else self.offset, "offset")
         return {"operator": operator, "offset": offset, "is_matrix": is_matrix}
 
     def conditions(self) -> Iterator[Condition]:

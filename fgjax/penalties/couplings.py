@@ -86,6 +86,7 @@ class Couplings(Node):
 
     terms: tuple[Coupling, ...] = ()
     layouts: tuple[_Layout, _Layout] = static(default=(_Layout(None, 1), _Layout(None, 1)))
+    empty: tuple[Coupling, ...] = ()  # those with no rows, which the solver never sees
 
     def __len__(self) -> int:
         return len(self.terms)
@@ -99,7 +100,12 @@ class Couplings(Node):
     def arranged(self, multipliers: Sequence[PyTree]) -> Multipliers:
         """One multiplier for each of `terms`, arranged as the user's arguments were."""
         slots: list[list[Any]] = [[None] * layout.length for layout in self.layouts]
-        for coupling, multiplier in zip(self.terms, multipliers, strict=True):
+        nothing = [
+            each.image_structure.unflatten(jnp.zeros(v.shape, v.dtype) for v in each.image_leaves)
+            for each in self.empty
+        ]
+        found = zip((*self.terms, *self.empty), (*multipliers, *nothing), strict=True)
+        for coupling, multiplier in found:
             slots[0 if coupling.is_constraint else 1][coupling.index] = multiplier
         pairs = zip(self.layouts, slots, strict=True)
         return Multipliers(*(kind(slot) if kind else slot[0] for (kind, _), slot in pairs))
@@ -182,4 +188,6 @@ def separate(constraint: Any, penalty: Any, x: PyTree) -> tuple[Term, Couplings]
     assert term is not None  # a set alone always has its step
     rest = [e for e in sets + penalties if e is not own_set and e is not own_penalty]
     layouts = _Layout.of(constraint), _Layout.of(penalty)
-    return term, Couplings(tuple(_coupled(entry, x) for entry in rest), layouts)
+    coupled = [_coupled(entry, x) for entry in rest]
+    empty = tuple(each for each in coupled if not any(leaf.size for leaf in each.image_leaves))
+    return term, Couplings(tuple(each for each in coupled if each not in empty), layouts, empty)

@@ -9,7 +9,7 @@ import numpy as np
 import optax
 
 from fgjax.base.checks import every, matching
-from fgjax.base.convert import as_floats
+from fgjax.base.convert import as_parameter
 from fgjax.base.node import Condition
 from fgjax.base.vectors import PyTree, Scalar, clip, ratio, total, where
 from fgjax.numerics.thresholds import project_box, soft_threshold
@@ -100,7 +100,7 @@ class Entrywise(Penalty):
         return where(jnp.isinf(best), jnp.inf, excess)
 
     def normalised(self) -> dict[str, Any]:
-        return {name: as_floats(field, name) for name, field in vars(self).items()}
+        return {name: as_parameter(field, name) for name, field in vars(self).items()}
 
     def conditions(self) -> Iterator[Condition]:
         for name, weight in vars(self).items():

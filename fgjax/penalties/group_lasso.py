@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from fgjax.base.checks import every, is_traced, matching
-from fgjax.base.convert import as_floats
+from fgjax.base.convert import as_parameter
 from fgjax.base.node import Condition
 from fgjax.base.vectors import PyTree, Scalar, ratio, ravel, root, total, where
 from fgjax.numerics.scaling import unit_for
@@ -113,7 +113,7 @@ class GroupLasso(Norm):
     ignores_signs = True
 
     def normalised(self) -> dict[str, Any]:
-        weight, groups = as_floats(self.weight, "weight"), self.groups
+        weight, groups = as_parameter(self.weight, "weight"), self.groups
         if groups is None:
             return {"weight": weight}
         if not is_scalar(weight) and getattr(weight, "ndim", None) != 1:

@@ -1,6 +1,7 @@
 """Which constraints and penalties have an exact joint step."""
 
 import contextlib
+import functools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -61,10 +62,10 @@ def _by_block(product: Blocks, penalty: Penalty, x: PyTree) -> Term | None:
     shares: dict[str, Any] = {name: product.shares(w, x) for name, w in vars(penalty).items()}
     if any(share is None for share in shares.values()):
         return None
-    parts = [
-        exact_pair(part, penalty._replace(**{name: shares[name][i] for name in shares}), block)
-        for i, (part, block) in enumerate(zip(product.parts(), product.blocks(x), strict=True))
-    ]
+    parts = []
+    for i, (part, block) in enumerate(zip(product.parts(), product.blocks(x), strict=True)):
+        own = penalty._replace(**{name: shares[name][i] for name in shares})
+        parts.append(product.derived(functools.partial(exact_pair, penalty=own, x=block), part))
     terms = tuple(part for part in parts if part is not None)
     return pairs.ByBlock(product, penalty, parts=terms) if len(terms) == len(parts) else None
 

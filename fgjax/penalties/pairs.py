@@ -1,6 +1,5 @@
 """Each way in which a set and a penalty can have an exact joint step. `joint` picks among them."""
 
-import functools
 from collections.abc import Iterator
 from typing import Any, Self
 
@@ -32,7 +31,7 @@ from fgjax.penalties.entrywise import FREE, Bounds, Entrywise
 from fgjax.penalties.parameters import finite_part, forbids, may_be_positive, threshold_for
 from fgjax.penalties.terms import Term, pair_name
 from fgjax.sets.base import ConvexSet, Limits, Slack
-from fgjax.sets.blocks import Blocks, assembled
+from fgjax.sets.blocks import Blocks, assembled, methods_of
 from fgjax.sets.subclassing import in_dtypes_of
 from fgjax.sets.variables import free_slack, one_matrix
 
@@ -319,17 +318,17 @@ class ByBlock(Term):
         )
 
     def joint_prox(self, x: PyTree, step: jax.Array) -> PyTree:
-        steps = [functools.partial(part.prox, step=step) for part in self.parts]
+        steps = methods_of(self.parts, "prox", step=step)
         return assembled(self.constraint.each(steps, x), x)
 
     def joint_nearest(self, x: PyTree) -> PyTree:
-        return assembled(self.constraint.each([part.nearest for part in self.parts], x), x)
+        return assembled(self.constraint.each(methods_of(self.parts, "nearest"), x), x)
 
     def joint_response(self, g: PyTree) -> PyTree:
-        return assembled(self.constraint.each([part.respond for part in self.parts], g), g)
+        return assembled(self.constraint.each(methods_of(self.parts, "respond"), g), g)
 
     def joint_slack(self, x: PyTree, g: PyTree) -> Slack:
-        functions = [part.slack for part in self.parts]
+        functions = methods_of(self.parts, "slack")
         scale = least_share([slack.scale for slack in self.constraint.each(functions, x, g)])
         slacks = self.constraint.each(functions, x, optax.tree.scale(scale, g))
         # Each part now takes all of the scaled g, unless rounding has moved it out of a cone.

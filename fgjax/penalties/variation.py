@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fgjax.base.convert import as_floats
+from fgjax.base.convert import as_parameter
 from fgjax.base.node import Condition
 from fgjax.base.vectors import PyTree, Scalar, largest, ravel, working_dtype
 from fgjax.numerics.taut_string import denoised, fit_string
@@ -32,7 +32,7 @@ class TotalVariation(Norm):
     commutes_with_clipping = True
 
     def normalised(self) -> dict[str, Any]:
-        return {"weight": as_floats(self.weight, "weight")}
+        return {"weight": as_parameter(self.weight, "weight")}
 
     def conditions(self) -> Iterator[Condition]:
         yield valid_weight(self.weight, "weight")

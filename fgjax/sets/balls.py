@@ -6,14 +6,14 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
-from fgjax.base.checks import as_scalar, finite, non_negative
-from fgjax.base.convert import as_floats, as_point
+from fgjax.base.checks import finite, non_negative
+from fgjax.base.convert import as_parameter, as_point
 from fgjax.base.node import Condition
 from fgjax.base.vectors import PyTree, Scalar, inner, norm, ratio, where
 from fgjax.numerics import lp
 from fgjax.numerics.thresholds import project_l1_ball, project_l1_ball_by_entry
 from fgjax.sets.base import ConvexSet, Slack
-from fgjax.sets.variables import flatten, spread
+from fgjax.sets.variables import as_numbers, flatten, require_numbers, spread
 
 
 class Ball(ConvexSet):
@@ -38,20 +38,25 @@ class Ball(ConvexSet):
 
     def normalised(self) -> dict[str, Any]:
         return {
-            "radius": as_scalar(self.radius, "radius"),
-            "center": as_floats(self.center, "center"),
+            "radius": as_numbers(self.radius, "radius"),
+            "center": as_parameter(self.center, "center"),
         }
 
     def conditions(self) -> Iterator[Condition]:
         yield non_negative(self.radius, "radius")
         yield finite(self.center, "center")
 
+    def parameter_axes(self, axes: int) -> dict[str, int]:
+        return {"radius": 0, "center": axes}
+
     def bind(self, x: PyTree) -> Self:
+        require_numbers(self)
         if self.center is not None:
             spread(self.center, x, "center")
         return self
 
     def shifted(self, v: jax.Array, like: PyTree, sign: int) -> jax.Array:
+        require_numbers(self)
         return v if self.center is None else v + sign * spread(self.center, like, "center")
 
     def project(self, x: PyTree) -> PyTree:
@@ -62,6 +67,7 @@ class Ball(ConvexSet):
 
     def lmo(self, g: PyTree) -> PyTree:
         """A minimiser of ⟨g, ·⟩ over the set; the centre at g = 0."""
+        require_numbers(self)
         v, restore = flatten(g)
         return restore(self.shifted(jnp.asarray(self.radius, v.dtype) * self.unit_lmo(v, g), g, 1))
 
@@ -178,11 +184,14 @@ class LpBall(GaugeBall):
     center: PyTree = None
 
     def normalised(self) -> dict[str, Any]:
-        return super().normalised() | {"p": as_scalar(self.p, "p")}
+        return super().normalised() | {"p": as_numbers(self.p, "p")}
 
     def conditions(self) -> Iterator[Condition]:
         yield lp.exponent(self.p, "p")
         yield from super().conditions()
+
+    def parameter_axes(self, axes: int) -> dict[str, int]:
+        return super().parameter_axes(axes) | {"p": 0}
 
     def project_centred(self, v: jax.Array, radius: jax.Array, like: PyTree) -> jax.Array:
         return lp.project_lp_ball(v, self.p, radius)

@@ -199,6 +199,13 @@ class ConvexSet(Node):
         """The set as one set for each block of the variable; None if it is not such a product."""
         return None
 
+    def parameter_axes(self, axes: int) -> dict[str, int]:
+        """The most axes that each of these fields has, for a variable with so many.
+
+        Under `Rows`, a field with one more holds a value for each row. Other fields are shared.
+        """
+        return {}
+
     def as_limits(self) -> Limits | None:
         """The set as a box, perhaps with a fixed sum; None if it is not one."""
         return None

@@ -1,6 +1,6 @@
 """Sets that constrain blocks of the variable independently: its leaves, or its rows."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self
 
 import jax
@@ -9,6 +9,7 @@ import numpy as np
 import optax
 
 from fgjax.base.convert import as_point
+from fgjax.base.node import Condition, enforce, is_valid, static
 from fgjax.base.vectors import PyTree, ratio, ravel, where, working_dtype
 from fgjax.sets.base import ConvexSet, Limits, LinearRows, Slack
 from fgjax.sets.variables import by_leaf, free_slack, is_scalar
@@ -36,6 +37,15 @@ def assembled(results: Sequence[PyTree], x: PyTree) -> PyTree:
     return jax.tree.unflatten(jax.tree.structure(x), jax.tree.leaves(results))
 
 
+def methods_of(parts: Sequence[Any], name: str, **settings: Any) -> list[Callable[..., Any]]:
+    """Each part's method as a pytree, so that `Rows` can map it over the part's numbers."""
+
+    def call(part: Any, *points: PyTree) -> Any:
+        return getattr(part, name)(*points, **settings)
+
+    return [jax.tree_util.Partial(call, part) for part in parts]
+
+
 class Blocks(ConvexSet):
     """A Cartesian product. It has a projection, or an oracle, if each of its parts has one."""
 
@@ -52,8 +62,16 @@ class Blocks(ConvexSet):
         raise NotImplementedError
 
     def each(self, functions: Sequence[Callable[..., Any]], *points: PyTree) -> list[Any]:
-        """Apply a function for each part to all of that part's blocks of the points."""
+        """Apply a function for each part, from `methods_of`, to its blocks of the points."""
         raise NotImplementedError
+
+    def apply(self, name: str, *points: PyTree) -> list[Any]:
+        """`each`, for the parts' own method of this name."""
+        return self.each(methods_of(self.parts(), name), *points)
+
+    def derived(self, build: Callable[[ConvexSet], PyTree], part: ConvexSet) -> PyTree:
+        """What `build` makes of a part, in the form that `each` maps over."""
+        return build(part)
 
     def __post_init__(self) -> None:
         name, (field,) = type(self).__name__, vars(self)
@@ -75,11 +93,12 @@ class Blocks(ConvexSet):
         return self
 
     def _operation(self, name: str, argument: str) -> Callable[[PyTree], PyTree]:
-        functions = [getattr(part, name) for part in self.parts()]  # or an AttributeError
+        for part in self.parts():
+            getattr(part, name)  # or an AttributeError
 
         def operation(x: PyTree) -> PyTree:
             x = as_point(x, argument)
-            return assembled(self.each(functions, x), x)
+            return assembled(self.apply(name, x), x)
 
         return operation
 
@@ -103,13 +122,13 @@ class Blocks(ConvexSet):
 
     def project_by_entry(self, x: PyTree, steps: PyTree) -> PyTree:
         x = as_point(x)
-        return assembled(self.each([part.project_by_entry for part in self.parts()], x, steps), x)
+        return assembled(self.apply("project_by_entry", x, steps), x)
 
     def is_unbounded(self) -> bool:
         return any(part.is_unbounded() for part in self.parts())
 
     def slack(self, x: PyTree, g: PyTree) -> Slack:
-        slacks = self.each([part.slack for part in self.parts()], x, g)
+        slacks = self.apply("slack", x, g)
         scales, amounts = (
             ravel([jnp.asarray(slack[i], working_dtype(x)) for slack in slacks])[0] for i in (0, 1)
         )
@@ -200,14 +219,52 @@ class Rows(Blocks):
     """The matrices whose rows each lie in `set`. It has the set's projection, oracle and gap.
 
     The rows of an array with more axes are its slices along the first. For the columns, use
-    `Rows(set).of(jnp.transpose)`.
+    `Rows(set).of(jnp.transpose)`. A parameter of `set` with one more leading axis has a value for
+    each row, such as a vector of radii or a matrix of centres.
 
     >>> print(fg.sets.Rows(fg.sets.Simplex()).project([[2, 0], [1, 1]]))
     [[1.  0. ]
      [0.5 0.5]]
+    >>> print(fg.sets.Rows(fg.sets.Simplex([1, 4])).project([[2, 0], [1, 1]]))
+    [[1. 0.]
+     [2. 2.]]
     """
 
     set: ConvexSet
+    _is_stacked: bool = static(init=False, repr=False)  # whether every leaf of `set` is by row
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        vars(self).update(_is_stacked=False)
+
+    def conditions(self) -> Iterator[Condition]:
+        if self._is_stacked:
+            message = "the set of some row is empty. Correct that row's parameters."
+            yield Condition(jax.vmap(is_valid)(self.set), message)
+
+    def parameter_axes(self, axes: int) -> dict[str, int]:
+        return {name: most + 1 for name, most in self.set.parameter_axes(axes - 1).items()}
+
+    def _own_axes(self, x: PyTree) -> list[int | None]:
+        """For each leaf of an unstacked `set`, 0 if it has a value for each row, or else None."""
+        matrix = self._matrix(x)
+        most = self.set.parameter_axes(matrix.ndim - 1)
+
+        def axis(path: Any, leaf: Any) -> int | None:
+            name = getattr(path[-1], "name", "")
+            if name not in most or np.ndim(leaf) <= most[name]:
+                return None
+            if len(leaf) != len(matrix):
+                raise ValueError(
+                    f"Rows: `{name}` has the shape {leaf.shape}, but the variable has "
+                    f"{len(matrix)} rows. Pass one value for all rows, or one for each."
+                )
+            return 0
+
+        return [axis(*pair) for pair in jax.tree.leaves_with_path(self.set)]
+
+    def _has_own(self, x: PyTree) -> bool:
+        return not self._is_stacked and 0 in self._own_axes(x)
 
     def parts(self) -> list[ConvexSet]:
         return [self.set]
@@ -231,22 +288,58 @@ class Rows(Blocks):
         return [value] if is_same_in_each_row else None
 
     def each(self, functions: Sequence[Callable[..., Any]], *points: PyTree) -> list[Any]:
-        return [jax.vmap(functions[0])(*map(self._matrix, points))]
+        matrices = list(map(self._matrix, points))
+        if self._is_stacked:
+            return [jax.vmap(lambda function, *rows: function(*rows))(functions[0], *matrices)]
+        return [jax.vmap(functions[0])(*matrices)]
+
+    def apply(self, name: str, *points: PyTree) -> list[Any]:
+        if not self._has_own(points[0]):
+            return super().apply(name, *points)
+        if self.is_separable:
+            return [getattr(self.set, name)(*map(self._matrix, points))]
+        return self.bind(points[0]).apply(name, *points)
+
+    def derived(self, build: Callable[[ConvexSet], PyTree], part: ConvexSet) -> PyTree:
+        return jax.vmap(build)(part) if self._is_stacked else build(part)
 
     def bind(self, x: PyTree) -> Self:
-        return self._replace(set=self.set.bind(*self.blocks(x)))
+        (row,) = self.blocks(x)
+        if not self._has_own(x):
+            return self if self._is_stacked else self._replace(set=self.set.bind(row))
+        if self.is_separable:  # its bounds fit the whole matrix
+            return self._replace(set=self.set.bind(self._matrix(x)))
+        leaves, structure = jax.tree.flatten(self.set)
+
+        def bound(*own: Any) -> ConvexSet:
+            return jax.tree.unflatten(structure, own).bind(row)
+
+        stack = jax.vmap(bound, tuple(self._own_axes(x)))(*map(jnp.asarray, leaves))
+        rows = self._replace(set=stack, _is_stacked=True)
+        for each in stack, rows:
+            enforce("Rows", each.conditions())
+        return rows
 
     def as_limits(self) -> Limits | None:
         # The bounds of a row broadcast over the matrix.
         return self.set.as_limits() if self.set.is_separable else None
 
     def as_rows(self, x: PyTree) -> LinearRows | None:
-        count, form = len(self._matrix(x)), self.set.as_rows(*self.blocks(x))
-        if form is None or count**2 * form.rows.size > _MOST_ENTRIES:
+        if self._has_own(x):
+            return None if self.is_separable else self.bind(x).as_rows(x)
+        count, axes = len(self._matrix(x)), self._matrix(x).ndim
+        form = self.derived(lambda part: part.as_rows(*self.blocks(x)), self.set)
+        if form is None:
             return None
+        box, (height, width) = form.separable, form.rows.shape[-2:]
+        if count**2 * height * width > _MOST_ENTRIES:
+            return None
+        if self._is_stacked:  # its bounds must broadcast over the matrix
+            box = jax.tree.map(lambda v: jnp.expand_dims(v, range(1, 1 + axes - v.ndim)), box)
+        rows = jnp.broadcast_to(form.rows, (count, height, width))[:, :, None]
+        diagonal = rows * jnp.eye(count, dtype=rows.dtype)[:, None, :, None]
         return LinearRows(
-            None if form.separable is None else self._replace(set=form.separable),
-            jnp.kron(jnp.eye(count, dtype=form.rows.dtype), form.rows),
-            jnp.tile(form.lower, count),
-            jnp.tile(form.upper, count),
+            None if box is None else self._replace(set=box, _is_stacked=False),
+            diagonal.reshape(count * height, count * width),
+            *(jnp.broadcast_to(end, (count, height)).ravel() for end in (form.lower, form.upper)),
         )

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from fgjax.base.checks import every, is_traced, matching
-from fgjax.base.convert import as_floats
+from fgjax.base.convert import as_parameter
 from fgjax.base.node import Condition
 from fgjax.base.vectors import PyTree, inner, where
 from fgjax.numerics.thresholds import project_box
@@ -52,7 +52,7 @@ class Box(ConvexSet):
     """The points with `lower` ≤ x ≤ `upper`, entry by entry. Both operations are O(n).
 
     A bound is a scalar, or a pytree with a number for each leaf or each entry. It may be infinite,
-    and `None` in place of a whole bound means that there is none.
+    and a bound that is left out, or is `None`, means that there is none.
 
     >>> print(fg.sets.Box(0, [1, 2, np.inf]).project([-1, 3, 5]))
     [0. 2. 5.]
@@ -60,17 +60,20 @@ class Box(ConvexSet):
 
     has_exact_derivative = True
 
-    lower: PyTree
-    upper: PyTree
+    lower: PyTree = None
+    upper: PyTree = None
 
     def normalised(self) -> dict[str, Any]:
         return {
-            "lower": as_floats(-np.inf if self.lower is None else self.lower, "lower"),
-            "upper": as_floats(np.inf if self.upper is None else self.upper, "upper"),
+            "lower": as_parameter(-np.inf if self.lower is None else self.lower, "lower"),
+            "upper": as_parameter(np.inf if self.upper is None else self.upper, "upper"),
         }
 
     def conditions(self) -> Iterator[Condition]:
         return ordered_bounds(self.lower, self.upper)
+
+    def parameter_axes(self, axes: int) -> dict[str, int]:
+        return {"lower": axes, "upper": axes}
 
     def as_limits(self) -> Limits:
         return Limits(self.lower, self.upper)

@@ -7,15 +7,15 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
-from fgjax.base.checks import as_scalar, every, non_negative
-from fgjax.base.convert import as_floats, as_point
+from fgjax.base.checks import every, non_negative
+from fgjax.base.convert import as_parameter, as_point
 from fgjax.base.node import Condition, enforce
 from fgjax.base.vectors import PyTree, Scalar, inner, where
 from fgjax.numerics.thresholds import SUM_ROUNDING, project_box, project_capped_simplex
 from fgjax.sets.base import ConvexSet, Limits, LinearRows, Slack
 from fgjax.sets.box import Box
 from fgjax.sets.simplex import with_fixed_sum
-from fgjax.sets.variables import flatten, require_entries, spread
+from fgjax.sets.variables import as_numbers, flatten, require_entries, require_numbers, spread
 
 
 class CappedSimplex(ConvexSet):
@@ -35,7 +35,7 @@ class CappedSimplex(ConvexSet):
     _capacity: Scalar = dataclasses.field(init=False, repr=False)  # Σ cap, once the size is known
 
     def normalised(self) -> dict[str, Any]:
-        total, cap = as_scalar(self.total, "total"), as_floats(self.cap, "cap")
+        total, cap = as_numbers(self.total, "total"), as_parameter(self.cap, "cap")
         return {"total": total, "cap": cap, "_capacity": None}
 
     def conditions(self) -> Iterator[Condition]:
@@ -50,7 +50,11 @@ class CappedSimplex(ConvexSet):
                 f"a sum of {self._capacity} and a total of {self.total}",
             )
 
+    def parameter_axes(self, axes: int) -> dict[str, int]:
+        return {"total": 0, "cap": axes}
+
     def bind(self, x: PyTree) -> Self:
+        require_numbers(self)
         require_entries(self, x)
         with jax.ensure_compile_time_eval():  # concrete caps are checked even under jit
             capacity = jnp.sum(jax.lax.stop_gradient(spread(self.cap, x, "cap")))

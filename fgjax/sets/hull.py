@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from fgjax.base.checks import finite, same_shapes
-from fgjax.base.convert import as_floats, as_point
+from fgjax.base.convert import as_floats, as_point, unboxed
 from fgjax.base.node import Condition
 from fgjax.base.precision import matmul
 from fgjax.base.vectors import PyTree, ravel, where
@@ -35,7 +35,7 @@ class ConvexHull(ConvexSet):
     vertices: PyTree
 
     def normalised(self) -> dict[str, Any]:
-        vertices = as_floats(self.vertices, "vertices")
+        vertices = as_floats(unboxed(self.vertices), "vertices")
         shapes = [np.shape(leaf) for leaf in jax.tree.leaves(vertices)]
         counts = {shape[0] if shape else 0 for shape in shapes}
         if len(counts) != 1 or 0 in counts:
@@ -47,6 +47,9 @@ class ConvexHull(ConvexSet):
 
     def conditions(self) -> Iterator[Condition]:
         yield finite(self.vertices, "vertices")
+
+    def parameter_axes(self, axes: int) -> dict[str, int]:
+        return {"vertices": axes + 1}
 
     def _read(self, x: PyTree, name: str) -> tuple[jax.Array, jax.Array, Callable[..., PyTree]]:
         """The vertices as rows, `x` as a vector, and the map back."""

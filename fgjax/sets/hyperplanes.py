@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fgjax.base.checks import as_scalar, every, finite, is_traced
-from fgjax.base.convert import as_floats, is_sparse
+from fgjax.base.checks import every, finite, is_traced
+from fgjax.base.convert import as_array, as_parameter, is_sparse
 from fgjax.base.node import Condition
 from fgjax.base.precision import at_full_precision, matmul
 from fgjax.base.vectors import PyTree, Scalar, inner, norm, ratio, where, working_dtype
@@ -20,9 +20,9 @@ from fgjax.numerics.affine_maps import AffineMap, as_row_matrix, stored_entries
 from fgjax.numerics.factors import differentiable_cholesky, solve_triangle
 from fgjax.numerics.row_reduction import reduce_rows
 from fgjax.numerics.scaling import infinities, rescaled
-from fgjax.sets.base import ConvexSet, LinearRows, Slack
+from fgjax.sets.base import ConvexSet, Limits, LinearRows, Slack
 from fgjax.sets.box import Box
-from fgjax.sets.variables import flatten, free_slack, slack_where, spread
+from fgjax.sets.variables import as_numbers, flatten, free_slack, slack_where, spread
 
 _MOST_DENSE = 2**22  # entries of a sparse `A` that are worth writing out and factorising
 _ROUNDING = 4  # units in the last place below which a direction is normal to the plane
@@ -44,13 +44,8 @@ class Halfspace(ConvexSet):
     offset: Scalar
 
     def normalised(self) -> dict[str, Any]:
-        normal, offset = as_floats(self.normal, "normal"), as_floats(self.offset, "offset")
-        if getattr(normal, "ndim", 0) == 2 and getattr(offset, "shape", ()) == normal.shape[:1]:
-            raise ValueError(
-                f"Halfspace: `offset` must be one number. Found the shape {offset.shape}. "
-                f"{_ONE_INEQUALITY}"
-            )
-        return {"normal": normal, "offset": as_scalar(offset, "offset")}
+        normal, offset = as_parameter(self.normal, "normal"), as_numbers(self.offset, "offset")
+        return {"normal": normal, "offset": offset}
 
     def conditions(self) -> Iterator[Condition]:
         yield finite(self.normal, "normal")
@@ -59,12 +54,20 @@ class Halfspace(ConvexSet):
         message = "`offset` must be at least 0 when `normal` is 0, or the set is empty."
         yield Condition((zero & negative) ^ True, message, self.offset)
 
+    def parameter_axes(self, axes: int) -> dict[str, int]:
+        return {"normal": axes, "offset": 0}
+
     def bind(self, x: PyTree) -> Self:
         self._plane(x)
         return self
 
     def _plane(self, x: PyTree) -> tuple[jax.Array, jax.Array]:
         """The normal and the offset, scaled to a normal of length 1 (or 0)."""
+        if np.ndim(self.offset):
+            raise ValueError(
+                f"Halfspace: `offset` must be one number. Found the shape {self.offset.shape}. "
+                f"{_ONE_INEQUALITY} For one on each row of a matrix, use `Rows`."
+            )
         if (
             getattr(self.normal, "ndim", 0) == 2
             and getattr(x, "shape", ()) == self.normal.shape[1:]
@@ -128,10 +131,11 @@ class Affine(ConvexSet):
     _basis: _Basis | None = dataclasses.field(init=False, repr=False)
 
     def normalised(self) -> dict[str, Any]:
-        A, b = as_row_matrix(self.A, "A"), as_floats(self.b, "b")
+        A = as_row_matrix(self.A, "A")
+        b = (as_array if isinstance(self.b, list) else as_parameter)(self.b, "b")
         if is_sparse(A) and math.prod(A.shape) <= _MOST_DENSE:
             A = A.todense()
-        if not jax.tree_util.all_leaves([b]) or np.shape(b) not in ((), A.shape[:1]):
+        if not jax.tree_util.all_leaves([b]) or np.shape(b)[-1:] not in ((), A.shape[:1]):
             raise ValueError(
                 f"`b` has shape {jax.tree.map(np.shape, b)}, but `A` has {A.shape[0]} rows. "
                 f"Pass a scalar or an array of shape {A.shape[:1]}."
@@ -151,6 +155,8 @@ class Affine(ConvexSet):
         yield finite(self.b, "b")
         if is_sparse(self.A):
             return
+        if self._basis is None and np.ndim(self.b) > 1:
+            return  # `Rows` checks each of its rows when it is bound
         if self._basis is None:
             mismatch = self._reduced(working_dtype(self), jnp if is_traced(self) else np)[1]
         else:
@@ -158,12 +164,23 @@ class Affine(ConvexSet):
         message = "`A` x = `b` has no solution. Remove or correct the rows that contradict others."
         yield Condition(mismatch <= 1, message, f"`b` = {self.b} outside the range of `A`")
 
+    def parameter_axes(self, axes: int) -> dict[str, int]:
+        return {"b": 1}
+
+    def as_limits(self) -> Limits | None:
+        return None if self.A.shape[-2] else Limits()  # no equations, so no constraint
+
     def as_composition(self) -> tuple[ConvexSet, tuple[AffineMap, ...]]:
         return (Box(self.b, self.b), (AffineMap(self.A),)) if is_sparse(self.A) else (self, ())
 
     def bind(self, x: PyTree) -> Self:
         if is_sparse(self.A):
             raise ValueError("Affine: this sparse `A` is too large to project on. Use `minimize`.")
+        if np.ndim(self.b) > 1:
+            raise ValueError(
+                f"`b` has shape {self.b.shape}. Pass a scalar or an array of shape "
+                f"{self.A.shape[:1]}. For a `b` for each row of a matrix, use `Rows`."
+            )
         v = flatten(x)[0]
         if self.A.shape[1] != v.size:
             raise ValueError(

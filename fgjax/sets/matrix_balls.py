@@ -6,7 +6,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
-from fgjax.base.checks import as_scalar, is_traced
+from fgjax.base.checks import is_traced
 from fgjax.base.node import Condition
 from fgjax.base.precision import matmul
 from fgjax.base.vectors import PyTree, Scalar, inner, root, where
@@ -19,7 +19,7 @@ from fgjax.numerics.spectral import map_singular_values, spectral_value
 from fgjax.numerics.thresholds import project_l1_ball
 from fgjax.sets.balls import Ball, GaugeBall
 from fgjax.sets.base import ConvexSet, Slack
-from fgjax.sets.variables import flatten, one_matrix
+from fgjax.sets.variables import as_numbers, flatten, one_matrix
 
 
 class MatrixBall(Ball):
@@ -119,11 +119,14 @@ class SchattenBall(MatrixBall, GaugeBall):
     center: PyTree = None
 
     def normalised(self) -> dict[str, Any]:
-        return super().normalised() | {"p": as_scalar(self.p, "p")}
+        return super().normalised() | {"p": as_numbers(self.p, "p")}
 
     def conditions(self) -> Iterator[Condition]:
         yield lp.exponent(self.p, "p")
         yield from super().conditions()
+
+    def parameter_axes(self, axes: int) -> dict[str, int]:
+        return super().parameter_axes(axes) | {"p": 0}
 
     def _mapped(self, function: Callable[..., jax.Array], x: jax.Array, *rest: Any) -> jax.Array:
         if is_traced(self.p):

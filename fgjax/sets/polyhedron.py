@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from fgjax.base.checks import finite
-from fgjax.base.convert import as_array, as_floats
+from fgjax.base.convert import as_array, as_parameter
 from fgjax.base.node import Condition
 from fgjax.numerics.affine_maps import AffineMap, as_row_matrix, stored_entries
 from fgjax.sets.base import ConvexSet
@@ -15,7 +15,7 @@ from fgjax.sets.box import Box, ordered_bounds
 
 
 def _as_bound(bound: Any, name: str) -> Any:
-    return as_array(bound, name) if isinstance(bound, list | tuple) else as_floats(bound, name)
+    return as_array(bound, name) if isinstance(bound, list | tuple) else as_parameter(bound, name)
 
 
 class Polyhedron(ConvexSet):

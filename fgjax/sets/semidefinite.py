@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from fgjax.base.checks import as_scalar, non_negative
+from fgjax.base.checks import non_negative
 from fgjax.base.node import Condition
 from fgjax.base.precision import matmul
 from fgjax.base.vectors import PyTree, Scalar, inner, largest, where
@@ -17,7 +17,7 @@ from fgjax.numerics.spectral import map_eigenvalues
 from fgjax.numerics.thresholds import project_simplex
 from fgjax.sets.base import Slack
 from fgjax.sets.square import SquareSet
-from fgjax.sets.variables import slack_where
+from fgjax.sets.variables import Restore, as_numbers, require_numbers, slack_where
 
 
 def _symmetric(matrix: jax.Array) -> jax.Array:
@@ -57,10 +57,17 @@ class Spectraplex(SquareSet):
     trace: Scalar = 1.0
 
     def normalised(self) -> dict[str, Any]:
-        return {"trace": as_scalar(self.trace, "trace")}
+        return {"trace": as_numbers(self.trace, "trace")}
 
     def conditions(self) -> Iterator[Condition]:
         yield non_negative(self.trace, "trace")
+
+    def parameter_axes(self, axes: int) -> dict[str, int]:
+        return {"trace": 0}
+
+    def read(self, x: PyTree) -> tuple[jax.Array, Restore]:
+        require_numbers(self)
+        return super().read(x)
 
     def project(self, x: PyTree) -> PyTree:
         """The nearest point of the set."""

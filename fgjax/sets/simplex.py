@@ -5,13 +5,13 @@ from typing import Any, Self
 
 import jax.numpy as jnp
 
-from fgjax.base.checks import as_scalar, non_negative
+from fgjax.base.checks import non_negative
 from fgjax.base.node import Condition
 from fgjax.base.vectors import PyTree, Scalar, inner
 from fgjax.numerics.thresholds import corner, project_simplex
 from fgjax.sets.base import ConvexSet, Limits, LinearRows, Slack
 from fgjax.sets.box import NonNegative
-from fgjax.sets.variables import flatten, require_entries
+from fgjax.sets.variables import as_numbers, flatten, require_entries, require_numbers
 
 
 def with_fixed_sum(box: ConvexSet, total: Scalar, x: PyTree) -> LinearRows:
@@ -35,12 +35,16 @@ class Simplex(ConvexSet):
     total: Scalar = 1.0
 
     def normalised(self) -> dict[str, Any]:
-        return {"total": as_scalar(self.total, "total")}
+        return {"total": as_numbers(self.total, "total")}
 
     def conditions(self) -> Iterator[Condition]:
         yield non_negative(self.total, "total")
 
+    def parameter_axes(self, axes: int) -> dict[str, int]:
+        return {"total": 0}
+
     def bind(self, x: PyTree) -> Self:
+        require_numbers(self)
         require_entries(self, x)
         return self
 

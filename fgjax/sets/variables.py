@@ -1,14 +1,16 @@
 """Variables and parameters read as one vector or one matrix, of at least float32."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from fgjax.base.checks import matching
-from fgjax.base.convert import as_point
+from fgjax.base.checks import as_scalar, matching
+from fgjax.base.convert import as_parameter, as_point
 from fgjax.base.vectors import PyTree, largest, ravel, where, widened, working_dtype
-from fgjax.sets.base import Slack
+from fgjax.sets.base import ConvexSet, Slack
 
 Restore = Callable[[jax.Array], PyTree]
 
@@ -34,6 +36,23 @@ def require_entries(owner: object, x: PyTree) -> int:
             f"{type(owner).__name__}: the variable has no entries. Pass one with at least one."
         )
     return size
+
+
+def as_numbers(value: Any, name: str) -> Any:
+    """One number, or an array of them for `Rows`. `require_numbers` refuses an array elsewhere."""
+    value = as_parameter(value, name)
+    return value if isinstance(value, jax.Array | np.ndarray) else as_scalar(value, name)
+
+
+def require_numbers(owner: ConvexSet) -> None:
+    """Refuse an array for a parameter that is one number, even beside a vector."""
+    for name, axes in owner.parameter_axes(1).items():
+        if axes == 0 and (shape := np.shape(getattr(owner, name))):
+            raise ValueError(
+                f"{type(owner).__name__}: `{name}` must be one number. Found {shape} as its shape. "
+                "For a number for each row of a matrix, put the set in `fg.sets.Rows`. To try many "
+                "values, map over them with `fg.batch` or `jax.vmap`."
+            )
 
 
 def slack_where(bounded: jax.Array, amount: jax.Array) -> Slack:
