@@ -7,8 +7,8 @@ import jax.numpy as jnp
 
 from fgjax.base.checks import as_args, as_scalar, every, non_negative
 from fgjax.base.node import Condition, Node
-from fgjax.base.precision import at_full_precision
-from fgjax.base.vectors import PyTree, Scalar, cast
+from fgjax.base.precision import at_full_precision, warn_if_rounded
+from fgjax.base.vectors import PyTree, Scalar, cast, working_dtype
 from fgjax.objectives.base import Objective, is_redefined, traced_function
 from fgjax.penalties.couplings import Couplings, separate
 from fgjax.penalties.joint import Term, join
@@ -64,6 +64,7 @@ def pose(
         term, couplings = join(constraint, penalty, x), Couplings()
     objective: Objective
     if isinstance(fun, Objective) and not (has_aux or is_redefined(fun)):
+        warn_if_rounded(working_dtype(x))  # as `traced_function` does
         objective = fun.bind(x, args)
     else:
         objective = traced_function(fun, x, args, "fun", has_aux)

@@ -353,7 +353,7 @@ def _kept(eqn: JaxprEqn, order: int) -> _Rewrite | None:
     if not any(program.is_rewritten for program in inner):
         return None
     key = eqn.primitive, parameters(eqn.replace(params=params))
-    return _Rewrite(_as_it_is, [], {"kept": _Kept(eqn, key)})
+    return _Rewrite(_as_it_is, [], {"kept": _Kept(_all_at_set_precision(eqn), key)})
 
 
 _of_jitted: weakref.WeakKeyDictionary[Any, dict[Any, Any]] = weakref.WeakKeyDictionary()
@@ -384,6 +384,23 @@ def _at_set_precision(eqn: JaxprEqn) -> JaxprEqn:
     if eqn.primitive.name == "dot_general" or isinstance(precision, tuple):
         return eqn.replace(params={**eqn.params, "precision": precision})
     return eqn
+
+
+def _all_at_set_precision(eqn: JaxprEqn) -> JaxprEqn:
+    """The same for the products in an equation's inner programs, such as a linear solve's."""
+
+    def precise(value: Any) -> Any:
+        if isinstance(value, Jaxpr):
+            return value.replace(eqns=list(map(_all_at_set_precision, value.eqns)))
+        return value.replace(jaxpr=precise(value.jaxpr))
+
+    def within(value: Any) -> Any:
+        parts = jax.tree.leaves(value) if isinstance(value, tuple | list) else [value]
+        are_programs = parts and all(isinstance(part, Jaxpr | ClosedJaxpr) for part in parts)
+        return jax.tree.map(precise, value) if are_programs else value
+
+    params = {name: within(value) for name, value in eqn.params.items()}
+    return _at_set_precision(eqn.replace(params=params))
 
 
 def _with_own_scalars(eqn: JaxprEqn) -> JaxprEqn:

@@ -12,6 +12,7 @@ import optax
 from fgjax.base.closures import Closure, arrays_of, trace
 from fgjax.base.convert import as_data, as_pytree
 from fgjax.base.node import Node, static
+from fgjax.base.precision import warn_if_rounded
 from fgjax.base.vectors import PyTree, Scalar, inner, ratio, where, working_dtype
 
 
@@ -49,6 +50,20 @@ class Columns(Protocol):
 
     def mask(self, indices: jax.Array) -> PyTree:
         """A pytree like x that is True where those points may be nonzero."""
+
+
+class Centred(Protocol):
+    """f in variables u that keep more of its digits. They differ from x in the intercept alone."""
+
+    @property
+    def objective(self) -> "Objective":
+        """The function with objective(inward(x)) = f(x)."""
+
+    def inward(self, x: PyTree) -> PyTree:
+        """u, which is linear in x."""
+
+    def outward(self, u: PyTree) -> PyTree:
+        """The inverse of `inward`."""
 
 
 class Objective(Node):
@@ -140,6 +155,14 @@ class Objective(Node):
 
     def columns(self, x: PyTree) -> Columns | None:
         """The columns of f's matrix, if it is so large that a few are worth copying; or None."""
+        return None
+
+    def centred(self, dtype: Any, is_free: Scalar = True) -> Centred | None:
+        """f with its columns centred, if it has an intercept and a dense matrix; or None.
+
+        A set or a penalty that ignores the intercept is the same in the new variables. If
+        `is_free`, which may be traced, is False, the change is the identity.
+        """
         return None
 
     def is_convex(self) -> jax.Array:
@@ -265,6 +288,7 @@ def traced_function(
     """`fun(x, *args)` as an objective, after a check that it returns a real scalar."""
     if not callable(fun):
         raise TypeError(f"`{name}` must be a function that returns a scalar. Found {fun!r}.")
+    warn_if_rounded(working_dtype(x))
     closure = trace(fun, x, *args)
     result = closure.outputs
     is_pair = isinstance(result, tuple | list) and len(result) == 2

@@ -6,7 +6,6 @@ from typing import Any, ClassVar, Self
 import jax
 import jax.numpy as jnp
 
-from fgjax.base.checks import every
 from fgjax.base.node import Condition, enforce, static
 from fgjax.base.precision import at_full_precision, matmul
 from fgjax.base.vectors import PyTree, Scalar, ratio, where
@@ -19,7 +18,9 @@ _SUM_EPSILONS = 16  # the rounding of a gradient's entry, relative to the size o
 class Logistic(LinearModel):
     """f(x) = the mean (or sum) of log(1 + exp(−s·aᵀx)) over the rows a of A, with signs s.
 
-    Labels are 0/1, ±1 or booleans. The other arguments are those of `LeastSquares`.
+    Labels are 0/1, ±1 or booleans. A label between 0 and 1, such as a share of successes or a
+    smoothed label, gives the cross-entropy with that chance. The other arguments are those of
+    `LeastSquares`.
 
     >>> f = fg.objectives.Logistic(jnp.ones((3, 1)), [1, 1, 0])
     >>> jax.nn.sigmoid(fg.minimize(f, jnp.zeros(1)).x).round(3)
@@ -32,16 +33,22 @@ class Logistic(LinearModel):
 
     def conditions(self) -> Iterator[Condition]:
         yield from super().conditions()
-        binary = every(lambda label: (label == 0) | (label == 1), self.labels)
-        signed = every(lambda label: abs(label) == 1, self.labels)
+        shares = self.every_target(lambda label: (label >= 0) & (label <= 1))
+        signed = self.every_target(lambda label: abs(label) == 1)
         message = (
-            "`labels` must be 0/1, ±1 or booleans. Pass `labels == positive_class`, or use "
-            "`Multinomial` for more classes."
+            "`labels` must be 0/1, ±1, booleans, or shares between 0 and 1. Pass "
+            "`labels == positive_class`, or use `Multinomial` for more classes."
         )
-        yield Condition(binary | signed, message, self.labels)
+        yield Condition(shares | signed, message, self.labels)
+
+    def is_target(self, targets: Any) -> Any:
+        return ((targets >= 0) & (targets <= 1)) | (targets == -1)
 
     def row_losses(self, z: jax.Array) -> jax.Array:
-        return _softplus(where(self.labels > 0, -z, z))
+        # From the nearer class, so that a small loss keeps its digits with one softplus.
+        share = where(self.labels < 0, 0, self.labels).astype(z.dtype)
+        margin, other = where(share > 1 / 2, -z, z), where(share > 1 / 2, 1 - share, share)
+        return _softplus(margin) - other * margin
 
     def row_curvatures(self, z: jax.Array) -> jax.Array:
         return _sigmoid(z) * _sigmoid(-z)
@@ -75,9 +82,11 @@ class Multinomial(LinearModel):
         yield from super().conditions()
         yield self._labels_fit()
 
+    def is_target(self, targets: Any) -> Any:
+        return (targets >= 0) & (targets < (self.classes or jnp.inf)) & (targets % 1 == 0)
+
     def _labels_fit(self) -> Condition:
-        classes = self.classes or jnp.inf
-        fits = every(lambda label: (label >= 0) & (label < classes) & (label % 1 == 0), self.labels)
+        classes, fits = self.classes or jnp.inf, self.every_target(self.is_target)
         message = (
             f"`labels` must be whole numbers from 0 to {classes - 1}, since `x0` has {classes} "
             "columns. Give it one for each class."

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from fgjax.base.affine import is_affine
 from fgjax.base.closures import trace
-from fgjax.base.convert import as_matrix, as_pytree, warn_unless_finite
+from fgjax.base.convert import as_matrix, as_pytree, unboxed, warn_unless_finite
 from fgjax.base.node import static
 from fgjax.base.precision import matmul
 from fgjax.base.products import Cut, cut_at_products
@@ -58,7 +58,7 @@ class Composed(ImageLoss):
     operator: Any
 
     def normalised(self) -> dict[str, Any]:
-        if callable(self.operator):
+        if callable(unboxed(self.operator)):
             operator = as_pytree(self.operator, "operator")
         else:
             operator = as_matrix(self.operator, "operator", allows_complex=True)

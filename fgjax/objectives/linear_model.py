@@ -5,7 +5,7 @@ Ndiaye, Fercoq, Gramfort and Salmon, "Gap safe screening rules for sparsity enfo
 """
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -13,15 +13,17 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from fgjax.base.convert import as_array, as_matrix, is_sparse, warn_unless_finite
+from fgjax.base.checks import every
+from fgjax.base.convert import as_array, as_matrix, is_sparse, unboxed, warn_unless_finite
 from fgjax.base.node import Condition, static
 from fgjax.base.precision import matmul
 from fgjax.base.vectors import PyTree, Scalar, cast, ratio, where
 from fgjax.objectives import matrices
-from fgjax.objectives.base import Columns, Objective, Tangent, refuse_args
+from fgjax.objectives.base import Centred, Columns, Tangent, refuse_args
+from fgjax.objectives.centring import CentredModel
 from fgjax.objectives.columns import ModelColumns
 from fgjax.objectives.composed import ImageLoss
-from fgjax.objectives.rows import as_weights, row_conditions, row_factors
+from fgjax.objectives.rows import as_weights, is_missing, row_conditions, row_factors
 
 _WIDE = 64  # columns of A: with fewer, a working set saves less than it costs to choose
 
@@ -61,6 +63,10 @@ class LinearModel(ImageLoss):
         """Each row's Fenchel-Young gap at the dual point that is its slope plus `change`."""
         raise NotImplementedError
 
+    def is_target(self, targets: Any) -> Any:
+        """Which entries the loss is defined for, written with operators alone."""
+        return abs(targets) < np.inf
+
     def region(self, z: jax.Array) -> Region:
         """By default, for a loss whose third derivative is at most its second, as exp's is.
 
@@ -71,7 +77,8 @@ class LinearModel(ImageLoss):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        warn_unless_finite({name: getattr(self, name) for name in ("A", self.target_name)})
+        data = {name: getattr(self, name) for name in ("A", self.target_name)}
+        warn_unless_finite(data, self.weights)
 
     def normalised(self) -> dict[str, Any]:
         name = self.target_name
@@ -84,6 +91,39 @@ class LinearModel(ImageLoss):
         # A stack of problems may be built first and mapped later.
         weights = self.weights if np.ndim(self.A) == 2 and np.ndim(self.weights) < 2 else None
         yield from row_conditions(self._reduction, weights, self._rows)
+
+    def every_target(self, test: Callable[[Any], Any]) -> Any:
+        """Whether a test holds for the targets of every row whose weight is not 0."""
+        targets, weights = getattr(self, self.target_name), self.weights
+        if weights is not None:
+            spare = targets.ndim - weights.ndim
+            if np.ndim(self.A) == 2 and weights.shape == targets.shape[: weights.ndim]:
+                weights = weights.reshape(weights.shape + (1,) * spare)
+            elif spare >= 0 and weights.shape == targets.shape[spare:]:  # a stack of problems
+                weights = weights.reshape((1,) * spare + weights.shape)
+            else:
+                weights = None  # `bind` refuses these shapes
+        if weights is None:
+            return every(test, targets)
+        return every(lambda target, weight: test(target) | (weight == 0), targets, weights)
+
+    def cleaned(self) -> Self:
+        """The same f, with zeros for what it cannot read in the rows of weight 0.
+
+        Other rows of weight 0 keep their data, and so the derivative in their weight. A is cleaned
+        whatever the weights are, so that a batch of weights still shares it.
+        """
+        if self.weights is None:
+            return self
+        targets, is_out = jnp.asarray(getattr(self, self.target_name)), self.weights == 0
+        lacks_target = matrices.rows_with(lambda v: is_missing(v) | ~self.is_target(v), targets)
+        lacks_feature = matrices.rows_with(is_missing, self.A)
+        is_dropped = is_out & (lacks_target | lacks_feature)
+        return self._replace(
+            A=matrices.mapped(lambda entries: where(is_missing(entries), 0, entries), self.A),
+            weights=where(is_dropped, 0, where(lacks_feature, jnp.nan, self.weights)),
+            **{self.target_name: where(by_row(is_dropped, targets), 0, targets)},
+        )
 
     @property
     def _reduction(self) -> str:
@@ -103,14 +143,33 @@ class LinearModel(ImageLoss):
 
     def __call__(self, x: PyTree) -> jax.Array:
         """f(x)."""
-        if isinstance(x, dict):
-            x = {name: jnp.asarray(part) for name, part in x.items()}
-        else:
-            x = jnp.asarray(x)
-        return self._loss(self.bind(x, ()).image(x))
+        x = _as_variables(x)
+        model = self.bind(x, ()).cleaned()
+        return model._loss(model.image(x))
 
-    def bind(self, x: PyTree, args: tuple[Any, ...]) -> Objective:
+    def predict(self, x: PyTree, A: Any = None) -> jax.Array:
+        """The predictions z = Ax, or A·coef + intercept, for the model's own rows or those of `A`.
+
+        They are on the loss's own scale: logits for labels, and logarithms for counts. `A` may be
+        any matrix that the constructor takes, and `x` may be traced.
+
+        >>> f = fg.objectives.LeastSquares([[1.0], [2.0]], [3.0, 5.0], intercept=True)
+        >>> print(f.predict({"coef": [2.0], "intercept": 1.0}, [[10.0]]))
+        [21.]
+        """
+        model, x = self if A is None else self._replace(A=as_matrix(A, "A")), _as_variables(x)
+        model._predicted_shape(x)
+        return model.image(x)
+
+    def bind(self, x: PyTree, args: tuple[Any, ...]) -> Self:
         refuse_args(self, args)
+        shape = self._predicted_shape(x)
+        if self.weights is not None:
+            matrices.check_shape(self.weights, shape[:1], "weights")
+        return self.for_predictions(shape)
+
+    def _predicted_shape(self, x: PyTree) -> tuple[int, ...]:
+        """The shape of the predictions, after a check that `x` fits A."""
         matrices.check_matrix(self.A, "A")
         if self.intercept != (type(x) is dict and x.keys() == {"coef", "intercept"}):
             start = f'{{"coef": jnp.zeros({self.A.shape[1]}), "intercept": 0.0}}'
@@ -124,9 +183,7 @@ class LinearModel(ImageLoss):
         )
         if self.intercept:
             matrices.check_shape(intercept, shape[1:], 'x0["intercept"]')
-        if self.weights is not None:
-            matrices.check_shape(self.weights, shape[:1], "weights")
-        return self.for_predictions(shape)
+        return shape
 
     def for_predictions(self, shape: tuple[int, ...]) -> Self:
         """The model, after a check that its targets fit predictions of this shape."""
@@ -134,11 +191,21 @@ class LinearModel(ImageLoss):
         return self
 
     def prepared(self, dtype: Any) -> Self:
-        model = cast(self, dtype)
+        model = cast(self, dtype).cleaned()
         if self.weights is None:
             return model
         factors = row_factors(self._reduction, model.weights, self._rows)
         return model._replace(weights=factors, reduction="sum")
+
+    def centred(self, dtype: Any, is_free: Scalar = True) -> Centred | None:
+        if not self.intercept or is_sparse(self.A):
+            return None
+        # Any shift of the columns is the same f, so the means need no derivative.
+        model = jax.lax.stop_gradient(cast(self, dtype)).cleaned()
+        weights = jnp.ones(self._rows, dtype) if model.weights is None else model.weights
+        means = matrices.adjoint(model.A, ratio(weights, weights.sum()))
+        means = where(is_free & jnp.isfinite(means), means, 0)
+        return CentredModel(self._replace(A=cast(self.A, dtype) - means[None]), means)
 
     def weighted(self, rows: jax.Array) -> jax.Array:
         """An array with each row multiplied by that row's share of f."""
@@ -240,6 +307,12 @@ class LinearModel(ImageLoss):
             return matrices.inf_if_nan(of_output(*each))
         bounds = jax.lax.map(lambda one: of_output(*one), jax.tree.map(jnp.transpose, each))
         return matrices.inf_if_nan(bounds.sum())
+
+
+def _as_variables(x: PyTree) -> PyTree:
+    if isinstance(x, dict):
+        return {name: jnp.asarray(unboxed(part)) for name, part in x.items()}
+    return jnp.asarray(unboxed(x))
 
 
 def by_row(vector: jax.Array, like: jax.Array) -> jax.Array:

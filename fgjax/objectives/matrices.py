@@ -50,11 +50,23 @@ def check_shape(array: Any, shape: tuple[int, ...], name: str) -> None:
         raise ValueError(message) from None
 
 
-def _squared(matrix: Any) -> Any:
-    """The square of each entry. A sparse entry that is stored in parts counts part by part."""
+def mapped(function: Callable[[jax.Array], jax.Array], matrix: Any) -> Any:
+    """A function of each stored entry. A sparse entry that is in parts counts part by part."""
     if not is_sparse(matrix):
-        return jnp.square(matrix)
-    return jax.tree.unflatten(jax.tree.structure(matrix), (matrix.data**2, matrix.indices))
+        return function(matrix)
+    return jax.tree.unflatten(jax.tree.structure(matrix), (function(matrix.data), matrix.indices))
+
+
+def _squared(matrix: Any) -> Any:
+    return mapped(jnp.square, matrix)
+
+
+def rows_with(test: Callable[[jax.Array], jax.Array], matrix: Any) -> jax.Array:
+    """Which rows store an entry that passes a test."""
+    if not is_sparse(matrix):
+        return jnp.any(test(matrix), axis=tuple(range(1, matrix.ndim)))
+    marks = mapped(lambda entries: test(entries).astype(jnp.float32), matrix)
+    return matmul(marks, jnp.ones(matrix.shape[1], jnp.float32)) > 0
 
 
 def _blocks(matrix: Any) -> int:

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
-from fgjax.base.checks import as_scalar, non_negative, positive
+from fgjax.base.checks import as_scalar, positive
 from fgjax.base.convert import is_sparse
 from fgjax.base.node import Condition, static
 from fgjax.base.precision import matmul
@@ -135,12 +135,17 @@ class Poisson(LinearModel):
 
     def conditions(self) -> Iterator[Condition]:
         yield from super().conditions()
-        yield non_negative(self.counts, "counts")
+        message = "`counts` must be finite and at least 0."
+        yield Condition(self.every_target(self.is_target), message, self.counts)
+
+    def is_target(self, targets: Any) -> Any:
+        return (targets >= 0) & (targets < math.inf)
 
     @property
     def lower_bound(self) -> Scalar:  # type: ignore[override]
         """The loss of a model that predicts every count exactly."""
         counts = jnp.asarray(self.counts)
+        counts = where(self.is_target(counts), counts, 0)  # the others have the weight 0
         return self.reduced(counts - counts * jnp.log(where(counts > 0, counts, 1)))
 
     def _finite(self, z: jax.Array) -> jax.Array:

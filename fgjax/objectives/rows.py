@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -14,6 +15,14 @@ from fgjax.base.node import Condition
 def as_weights(weights: Any) -> Any:
     """The row weights as an array, or None."""
     return None if weights is None else as_array(weights, "weights")
+
+
+def is_missing(entries: Any) -> jax.Array:
+    """Where an entry is NaN, or a code so large that its square overflows. 0 cancels neither."""
+    entries = jnp.asarray(entries)
+    if not jnp.issubdtype(entries.dtype, jnp.inexact):
+        return jnp.zeros(entries.shape, bool)
+    return ~(abs(entries) <= jnp.finfo(jnp.promote_types(entries.dtype, jnp.float32)).max ** 0.5)
 
 
 def row_conditions(reduction: str, weights: Any, rows: int) -> Iterator[Condition]:
