@@ -1,19 +1,21 @@
-"""Random problems with known optima, for the campaign in bench/soundness.py.
+"""Random problems with known optima, for every set and nearly every penalty.
 
 Each is built from its optimality conditions. x* = prox(v) makes v − x* a subgradient of the penalty
 or a normal of the set. For a term h(Mx + b), z = prox(w) makes w − z a multiplier, and b is chosen
 so that Mx* + b = z. Then f is given the gradient at x* that balances them.
 """
 
+import functools
 import zlib
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 import fgjax as fg
-from fgjax.penalties.joint import join
+from bench.soundness.proximal import Term
 
 S, P = fg.sets, fg.penalties
 SIZE, ROWS = 16, 20
@@ -25,6 +27,7 @@ BOTH_FORMS = ("function", "least squares")
 KINDS = ("mild", "nearly dependent", "uneven columns", "large offsets", "extreme units")
 FORBIDDING = (*KINDS, "forbidden entries")
 PROGRAMMES = (*KINDS, "linear", "infeasible", "unbounded")
+_ONES = np.ones(SIZE)
 
 
 class Family(NamedTuple):
@@ -40,6 +43,11 @@ class Family(NamedTuple):
     kinds: tuple = KINDS
     has_unit: bool = True  # whether x can be scaled
     count: int = 24  # of each kind; fewer where a solve is slow
+    summed: np.ndarray | None = None  # a direction along which the set has no width
+
+    @property
+    def group(self):
+        return "large" if self.shape == LARGE else "coupled" if self.coupled else "plain"
 
 
 def _programmes(plain, limits=_LIMITS, **settings):
@@ -61,8 +69,10 @@ def _box(r, s):
 
 FAMILIES = {
     "free": Family(lambda r, s: (None, None), forms=BOTH_FORMS),
-    "Simplex": Family(lambda r, s: (S.Simplex(2 * r), None), kinds=FORBIDDING),
-    "CappedSimplex": Family(lambda r, s: (S.CappedSimplex(3 * r, r / 2), None), kinds=FORBIDDING),
+    "Simplex": Family(lambda r, s: (S.Simplex(2 * r), None), kinds=FORBIDDING, summed=_ONES),
+    "CappedSimplex": Family(
+        lambda r, s: (S.CappedSimplex(3 * r, r / 2), None), kinds=FORBIDDING, summed=_ONES
+    ),
     "Box": Family(lambda r, s: (S.Box(-r, r / 2), None), kinds=FORBIDDING),
     "NonNegative": Family(lambda r, s: (S.NonNegative(), None), kinds=FORBIDDING),
     "L1Ball": Family(lambda r, s: (S.L1Ball(3 * r), None)),
@@ -71,8 +81,12 @@ FAMILIES = {
     "SchattenBall": Family(lambda r, s: (S.SchattenBall(1.5, 3 * r), None), shape=MATRIX),
     "GroupBall": Family(lambda r, s: (S.GroupBall(2.0, 1.5, 3 * r), None), shape=MATRIX),
     "NuclearBall": Family(lambda r, s: (S.NuclearBall(3 * r), None), shape=MATRIX),
-    "Spectraplex": Family(lambda r, s: (S.Spectraplex(2 * r), None), shape=MATRIX),
-    "Birkhoff": Family(lambda r, s: (S.Birkhoff(), None), shape=MATRIX, has_unit=False),
+    "Spectraplex": Family(
+        lambda r, s: (S.Spectraplex(2 * r), None), shape=MATRIX, summed=np.eye(4)
+    ),
+    "Birkhoff": Family(
+        lambda r, s: (S.Birkhoff(), None), shape=MATRIX, has_unit=False, summed=np.ones(MATRIX)
+    ),
     "ConvexHull": Family(lambda r, s: (S.ConvexHull(r * _FIXED), None), count=2),
     "Halfspace": Family(lambda r, s: (S.Halfspace(_FIXED[0], -r), None)),
     "Affine": Family(lambda r, s: (S.Affine(_FIXED[:3], r * _FIXED[:3, 0]), None)),
@@ -89,7 +103,9 @@ FAMILIES = {
     "GroupLasso": Family(lambda r, s: (None, P.GroupLasso(2 * s / r)), shape=MATRIX),
     "Nuclear": Family(lambda r, s: (None, P.Nuclear(s / r)), shape=MATRIX),
     "TotalVariation": Family(lambda r, s: (None, P.TotalVariation(s / r / 2))),
-    "Entropy, Simplex": Family(lambda r, s: (S.Simplex(), P.Entropy(s / 4)), has_unit=False),
+    "Entropy, Simplex": Family(
+        lambda r, s: (S.Simplex(), P.Entropy(s / 4)), has_unit=False, summed=_ONES
+    ),
     "L1, NonNegative": Family(lambda r, s: (S.NonNegative(), P.L1(s / r)), kinds=FORBIDDING),
     "ElasticNet, Box": Family(
         lambda r, s: (S.Box(-r, r), P.ElasticNet(s / r / 2, s / r / r / 8)), kinds=FORBIDDING
@@ -97,15 +113,17 @@ FAMILIES = {
     "Polyhedron": _programmes(_free),
     "NonNegative, Polyhedron": _programmes(lambda r, s: (S.NonNegative(), None)),
     "Simplex, Polyhedron": _programmes(
-        _simplex, forms=("function",), kinds=(*FORBIDDING, "linear", "infeasible")
+        _simplex, forms=("function",), kinds=(*FORBIDDING, "linear", "infeasible"), summed=_ONES
     ),
-    "Simplex, L2Ball of": Family(_simplex, lambda r, s: (S.L2Ball(3 * r), None)),
+    "Simplex, L2Ball of": Family(_simplex, lambda r, s: (S.L2Ball(3 * r), None), summed=_ONES),
     "SecondOrderCone of": Family(_free, lambda r, s: (S.SecondOrderCone(), None)),
     "Hinge of": Family(_free, lambda r, s: (None, P.Hinge(s / r))),
     "L1, Pinball of": Family(
         lambda r, s: (None, P.L1(s / r)), lambda r, s: (None, P.Pinball(0.75, s / r))
     ),
-    "Simplex, SumLargest of": Family(_simplex, lambda r, s: (None, P.SumLargest(4, s / r / 4))),
+    "Simplex, SumLargest of": Family(
+        _simplex, lambda r, s: (None, P.SumLargest(4, s / r / 4)), summed=_ONES
+    ),
     "Box, L2 of": Family(_box, lambda r, s: (None, P.L2(4 * s / r)), kinds=FORBIDDING),
     "large NonNegative, Polyhedron": _programmes(
         lambda r, s: (S.NonNegative(), None),
@@ -142,7 +160,15 @@ def _rows(rng, is_separable):
     return M * 2.0 ** (rng.integers(-4, 5, (ROWS, 1)) * is_separable)
 
 
-def _one(rng, family, kind):
+@functools.cache
+def terms_of(name):
+    """The exact term and the coupled one, in the units of the draw."""
+    family = FAMILIES[name]
+    return Term(*family.plain(1.0, 1.0)), family.coupled and Term(*family.coupled(1.0, 1.0))
+
+
+def _one(rng, name, kind):
+    family, (_, coupled) = FAMILIES[name], terms_of(name)
     shape = family.shape
     v, w = rng.normal(size=shape), rng.normal(size=(np.prod(shape) // SIZE, ROWS)).squeeze()
     if rng.random() < 0.3:  # ties, and multipliers that are exactly 0
@@ -156,7 +182,7 @@ def _one(rng, family, kind):
     if kind == "extreme units":
         r, s = rng.choice([-1, 1], 2) * rng.integers([10, 20], [21, 36])
     B = _columns(rng, kind)
-    M = _rows(rng, family.coupled is None or _term(family.coupled, w).is_separable)
+    M = _rows(rng, coupled is None or coupled.is_separable)
     far = np.linalg.solve(B, rng.normal(size=SIZE)).reshape(shape if shape == MATRIX else -1)
     # The least curvature is known only for the quadratics.
     is_curved = family.forms != ("quadratic",) and rng.random() < 0.5
@@ -190,42 +216,41 @@ def _least_curvature(B):
 
 
 def draw(name, count, seed):
-    """The kind of each problem, and their data in units in which x and F are about 1."""
-    rng, family = np.random.default_rng([seed, zlib.crc32(name.encode())]), FAMILIES[name]
-    kinds = np.resize(family.kinds, count * len(family.kinds))
-    problems = [_one(rng, family, kind) for kind in np.sort(kinds)]
-    return np.sort(kinds), {key: np.stack([p[key] for p in problems]) for key in problems[0]}
-
-
-def _term(parts, like, r=1.0, s=1.0):
-    return join(*parts(r, s), like)
+    """A list of problems, in units in which x and F are about 1."""
+    rng = np.random.default_rng([seed, zlib.crc32(name.encode())])
+    kinds = sorted(FAMILIES[name].kinds * count)
+    problems = [_one(rng, name, kind) | {"kind": kind, "constant": 0.0} for kind in kinds]
+    return [with_optimum(name, problem) for problem in problems]
 
 
 def with_optimum(name, problem):
     """Add x*, f's gradient there, the multipliers and the offset b."""
-    family, v, w, M = FAMILIES[name], problem["v"], problem["w"], problem["M"]
-    plain = _term(family.plain, v)
-    best = plain.prox(v, 1.0)
-    slope = jnp.where(problem["touching"] & (plain.penalty is None), 0, best - v)
-    start = jnp.where(problem["far"].any(), best + problem["far"] / 10, problem["start"])
-    multipliers = offset = jnp.zeros_like(w)
-    if family.coupled is not None:
-        z = _term(family.coupled, w).prox(w, 1.0)
+    (plain, coupled), v, w, M = terms_of(name), problem["v"], problem["w"], problem["M"]
+    best = plain.prox(v)
+    slope = 0 * v if problem["touching"] and plain.penalty is None else best - v
+    start = best + problem["far"] / 10 if problem["far"].any() else problem["start"]
+    multipliers = offset = np.zeros_like(w)
+    if coupled:
+        z = coupled.prox(w)
         multipliers, offset = w - z, z - best @ M.T
         slope -= multipliers @ M
-        conflicting = problem["conflict"] * abs(M[-1]).sum() - offset[..., 0] - offset[..., 7]
-        last = jnp.where(problem["conflict"] > 0, conflicting, offset[..., -1])
-        offset = offset.at[..., -1].set(last)
-        falling = -slope[..., 0] - problem["descent"] * (1 + abs(slope[..., 0]))
-        slope = slope.at[..., -1].set(jnp.where(problem["descent"] > 0, falling, slope[..., -1]))
+        if problem["conflict"]:
+            conflict = problem["conflict"] * abs(M[-1]).sum()
+            offset[..., -1] = conflict - offset[..., 0] - offset[..., 7]
+        if problem["descent"]:
+            slope[..., -1] = -slope[..., 0] - problem["descent"] * (1 + abs(slope[..., 0]))
     found = {"best": best, "slope": slope, "start": start, "multipliers": multipliers}
     return problem | found | {"offset": offset}
 
 
-def with_targets(problem):
-    """Add the b for which ½‖Bx − b‖² has the same gradient at x*."""
-    B = problem["B"]
-    return problem | {"b": B @ problem["best"] - jnp.linalg.solve(B.T, problem["slope"])}
+def data(form, problem):
+    """What a solve reads. For least squares, b gives ½‖Bx − b‖² the same gradient at x*."""
+    names = "B", "M", "r", "s", "best", "slope", "offset", "start", "curved", "convexity", "pull"
+    given = {name: problem[name] for name in names}
+    given["level"], B = problem["level"] + problem["constant"], problem["B"]
+    if form == "least squares":
+        given["b"] = B @ problem["best"] - np.linalg.solve(B.T, problem["slope"])
+    return given
 
 
 def objective(form, problem):
@@ -258,3 +283,28 @@ def terms(name, problem):
         h if h is None else h.of(operator, r * problem["offset"]) for h in family.coupled(r, s)
     ]
     return [[h for h in pair if h is not None] for pair in zip(plain, coupled, strict=True)]
+
+
+def solve(name, form, given, earlier=None):
+    (constraint, penalty), r, s = terms(name, given), given["r"], given["s"]
+    return fg.minimize(
+        objective(form, given),
+        r * given["start"],
+        constraint=constraint,
+        penalty=penalty,
+        strong_convexity=s / r / r * given["convexity"],
+        warm_start=earlier,
+    )
+
+
+def differentiate(name, form, given, call):
+    """The solution, and the gradient of pull·x in f's slope or in its targets."""
+    if FAMILIES[name].shape == LARGE:  # the reference is a dense solve
+        return solve(name, form, given), None
+    key = "b" if form == "least squares" else "slope"
+
+    def pulled(value):
+        found = solve(name, form, given | {key: value})
+        return jnp.vdot(given["pull"], found.x / given["r"]), found
+
+    return jax.grad(pulled, has_aux=True)(given[key])[::-1]
