@@ -90,3 +90,54 @@ CASES = {
         "against the optimality conditions at DAQP's solution.",
     ),
 }
+
+# These run fgjax at its defaults, and only the peers are tuned. The pages show those with results.
+AT_DEFAULTS = {
+    "dense_qps": Case(
+        "Dense QPs with their own matrices",
+        "dense_qps",
+        (
+            {"variables": 100, "equations": 30, "inequalities": 150, "seed": 0},
+            {"variables": 80, "equations": 20, "inequalities": 130, "seed": 1},
+        ),
+        "Each problem minimises ½xᵀPx + qᵀx subject to Ax = b and Gx ≤ h, with random dense data "
+        "and rows of about unit norm. The error is the worst of any row's miss and any objective's "
+        "error relative to its two terms, against DAQP in float64. fgjax runs at its defaults. "
+        "PIQP and Clarabel compute in float64, with a process for each core.",
+    ),
+    "full_portfolios": Case(
+        "Portfolios that hold most assets",
+        "portfolios",
+        ({"assets": 120, "seed": 0}, {"assets": 150, "seed": 1}),
+        "As the first portfolios, but μ has deviation 0.0003, so that most assets are held. "
+        "fgjax runs at its defaults.",
+    ),
+    "risk_limits": Case(
+        "Best returns under a risk limit",
+        "risk_limits",
+        ({"assets": 40, "seed": 0}, {"assets": 30, "seed": 1}),
+        "Each problem maximises μᵀw on the simplex subject to ‖Rw‖ ≤ r, where R is the Cholesky "
+        "factor of its own Σ and r is the risk of even shares. The error is the worst relative "
+        "error in any return or excess of any risk, against Clarabel at a tolerance of 1e-10. "
+        "fgjax runs at its defaults. qpax, PIQP and moreau's active-set solver take no cones.",
+    ),
+    "bootstrap": Case(
+        "Bootstrapped ridge logistic regressions",
+        "bootstrap",
+        ({"rows": 400, "columns": 25, "seed": 0}, {"rows": 600, "columns": 16, "seed": 1}),
+        "The problems share one table, and weight each row by how often their resample drew it. "
+        "The ridge weight is 0.01. The peer is a Newton loop in JAX with no line search or "
+        "stopping test, and its setting is its number of steps. The error is the worst relative "
+        "error in the objective, against Newton's method in float64. fgjax runs at its defaults.",
+    ),
+    "max_cut": Case(
+        "One max-cut relaxation",
+        "max_cut",
+        ({"nodes": 30, "seed": 0}, {"nodes": 24, "seed": 1}),
+        "The variable is a positive semidefinite matrix with a unit diagonal, for a graph with "
+        "half of the possible edges. The error is the relative error in the objective once the "
+        "answer is made feasible, against SCS at a tolerance of 1e-9. CVXPY's compilation of the "
+        "problem is not timed. fgjax runs at its defaults.",
+    ),
+}
+CASES |= AT_DEFAULTS

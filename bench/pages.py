@@ -10,7 +10,7 @@ import re
 import string
 from pathlib import Path
 
-from bench.cases import CASES
+from bench.cases import AT_DEFAULTS, CASES
 from bench.report import load, table
 from bench.standings import (
     BATCH,
@@ -28,7 +28,7 @@ ROOT = Path(__file__).parents[1]
 PAGE, README = ROOT / "docs" / "performance.md", ROOT / "README.md"
 TEMPLATE = ROOT / "bench" / "performance_template.md"
 MARKED = re.compile(r"(?<=<!-- speed -->\n).*?(?=<!-- /speed -->)", re.DOTALL)
-OTHERS = "overhead", "scaling", "large", "game_cost"
+OTHERS = "overhead", "scaling", "large", "game_cost", "compile_times"
 NOT_MEASURED = "Not measured."
 
 
@@ -40,6 +40,10 @@ def table_of(rows):
 
     rows = [{key: cell(value) for key, value in row.items()} for row in rows]
     return table(rows) if rows else NOT_MEASURED
+
+
+def shown(results):
+    return {name: case for name, case in CASES.items() if results[name] or name not in AT_DEFAULTS}
 
 
 def races(results):
@@ -74,13 +78,14 @@ def headline(results):
 
     columns = "Workload", "Least favourable size", "Fastest peer", "fgjax's speed"
     return table_of(
-        dict(zip(columns, (case.title, *line(name)), strict=True)) for name, case in CASES.items()
+        dict(zip(columns, (case.title, *line(name)), strict=True))
+        for name, case in shown(results).items()
     )
 
 
 def workloads(results):
     parts = []
-    for name, case in CASES.items():
+    for name, case in shown(results).items():
         parts += [f"### {case.title}", case.description]
         if not results[name]:
             parts.append(NOT_MEASURED)
@@ -167,6 +172,13 @@ def growth(rows, per_problem):
         }
 
 
+def compile_times(results):
+    if not results["compile_times"]:
+        return ""
+    lead = "`make bench-compile_times` times five more first calls, beside an earlier commit's."
+    return f"\n\n{lead}\n\n{table_of(results['compile_times']['rows'])}"
+
+
 def page(results):
     def stored(name, key):
         return results[name][key] if results[name] else []
@@ -178,7 +190,7 @@ def page(results):
         workloads=workloads(results),
         vmap=table_of(vmap_ratios(results)),
         distances=table_of(distances(results)),
-        first_calls=table_of(stored("overhead", "first_calls")),
+        first_calls=table_of(stored("overhead", "first_calls")) + compile_times(results),
         repeated_calls=table_of(stored("overhead", "repeated_calls")),
         scaling=table_of(growth(stored("scaling", "rows"), per_problem=True)),
         large=table_of(growth(stored("large", "rows"), per_problem=False)),

@@ -12,6 +12,8 @@ from bench.standings import has_reached, least_favourable
 
 PICTURE = RESULTS.parents[1] / "docs" / "time_to_accuracy.png"
 PEERS = ("jaxopt", "moreau", "qpax", "SPAMS", "scikit-learn", "skglm", "liblinear", "copt", "DAQP")
+PEERS += ("PIQP", "Clarabel", "CVXPY with SCS", "Newton by hand")
+COLORS = plt.get_cmap("tab20").colors[::2] + plt.get_cmap("tab20").colors[1::2]
 FLOOR = 1e-4  # of the target; exact solvers are drawn here
 
 
@@ -30,7 +32,7 @@ def draw(ax, size):
         # A tighter setting that ran faster shows that the time was noise, or a late compile.
         seconds = np.minimum.accumulate(seconds[::-1])[::-1]
         errors = np.maximum(errors, FLOOR * size["target"])
-        color, width = ("black", 2.5) if library == "fgjax" else (f"C{PEERS.index(library)}", 1.5)
+        color, width = ("black", 2.5) if library == "fgjax" else (COLORS[PEERS.index(library)], 1.5)
         ax.loglog(seconds, errors, "o-", markersize=4, label=library, color=color, linewidth=width)
     ax.axhline(size["target"], color="grey", linestyle=":")
     ax.set(xlabel="seconds", ylabel="error")
@@ -39,12 +41,15 @@ def draw(ax, size):
 
 
 def main():
-    figure, axes = plt.subplots(-(-len(CASES) // 3), 3, figsize=(12, 9), layout="constrained")
+    lines = -(-len(CASES) // 3)
+    figure, axes = plt.subplots(lines, 3, figsize=(12, 3 * lines), layout="constrained")
+    for ax in axes.flat[len(CASES) :]:
+        ax.set_axis_off()
     for (name, case), ax in zip(CASES.items(), axes.flat, strict=False):
         if results := load(name):
             size = least_favourable(results["sizes"])
             draw(ax, size)
-            ax.set_title(f"{case.title}\n{size['size']}", fontsize=9)
+            ax.set_title(f"{case.title}\n{size['size']}", fontsize=9, wrap=True)
         else:
             ax.set_title(f"{case.title}\nnot measured", fontsize=9)
             ax.set_axis_off()

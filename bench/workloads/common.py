@@ -9,6 +9,8 @@ import fgjax as fg
 from bench.race import TOLERANCES, Entry
 from bench.standings import BATCH, PLAIN, VMAP
 
+DEFAULTS = (None,)  # as the settings of fgjax: its default `tol` and no other
+
 
 @functools.cache  # so that workloads of one shape share a compiled program
 def vmapped(solve, axes):

@@ -10,12 +10,12 @@ def single(*arrays):
     return tuple(jnp.asarray(array, jnp.float32) for array in arrays)
 
 
-def portfolio_data(count, factor_variance=0.1, assets=100, seed=0):
-    """Σ is ten Gaussian factors plus a diagonal in [0.02, 0.2]; μ has deviation 0.05."""
+def portfolio_data(count, factor_variance=0.1, assets=100, seed=0, deviation=0.05):
+    """Σ is ten Gaussian factors plus a diagonal in [0.02, 0.2]; μ has this deviation."""
     rng = np.random.default_rng(seed)
     factors = rng.normal(size=(count, assets, 10)) * factor_variance**0.5
     risk = factors @ factors.mT + rng.uniform(0.02, 0.2, (count, assets, 1)) * np.eye(assets)
-    return single(risk, rng.normal(0, 0.05, (count, assets)))
+    return single(risk, rng.normal(0, deviation, (count, assets)))
 
 
 def digit_data(atoms=256, count=1024, seed=0):
@@ -81,3 +81,23 @@ def qp_data(count=512, variables=30, rows=40, seed=0):
     h = np.matvec(G, rng.normal(size=(count, variables))) + rng.uniform(0.1, 1, (count, rows))
     P = root @ root.mT + 0.1 * np.eye(variables)
     return single(P, rng.normal(size=(count, variables)), G, h)
+
+
+def dense_qp_data(count, variables, equations, inequalities, seed):
+    """Each problem's P, q, A, b, G and h. A random point meets Ax = b and is inside Gx ≤ h."""
+    rng = np.random.default_rng(seed)
+    root, A, G = (
+        rng.normal(size=(count, rows, variables)) / variables**0.5
+        for rows in (variables, equations, inequalities)
+    )
+    inside, q = rng.normal(size=(2, count, variables))
+    h = np.matvec(G, inside) + rng.uniform(0.1, 1, (count, inequalities))
+    return single(root @ root.mT + 0.1 * np.eye(variables), q, A, np.matvec(A, inside), G, h)
+
+
+def bootstrap_data(count, rows, columns, seed):
+    """Gaussian features, labels from a logistic model, and each resample's share of each row."""
+    rng = np.random.default_rng(seed)
+    A = rng.normal(size=(rows, columns))
+    labels = rng.logistic(size=rows) < A @ rng.normal(size=columns) * 2 / columns**0.5
+    return single(A, 2.0 * labels - 1, rng.multinomial(rows, np.full(rows, 1 / rows), count) / rows)

@@ -11,9 +11,16 @@ import qpax
 
 import fgjax as fg
 from bench.race import TOLERANCES, Workload
-from bench.workloads.common import double, gradient_error, jax_entries, our_entries
+from bench.workloads.common import DEFAULTS, double, gradient_error, jax_entries, our_entries
 from bench.workloads.data import portfolio_data, single
-from bench.workloads.qp_solvers import adjoint, exact_qp, moreau_entries, qpax_gradient_entries
+from bench.workloads.qp_solvers import (
+    adjoint,
+    exact_qp,
+    moreau_entries,
+    qpax_entries,
+    qpax_gradient_entries,
+)
+from bench.workloads.workers import clarabel_entries, piqp_entry
 
 
 def variance_less_return(w, risk, mean):
@@ -97,9 +104,7 @@ def least_work(exact):
     return {"least_flops": 2 * entries, "least_bytes": 4 * entries}
 
 
-def portfolios(assets, seed, count=1024, factor_variance=0.1):
-    data = portfolio_data(count, factor_variance, assets, seed)
-    risk, mean = double(*data)
+def workload(risk, mean, entries):
     exact = np.array(list(map(exact_portfolio, risk, mean)))
 
     def values(w):
@@ -107,17 +112,40 @@ def portfolios(assets, seed, count=1024, factor_variance=0.1):
 
     best = values(exact)
     return Workload(
-        f"{count:,} problems of {assets} assets",
+        "{:,} problems of {} assets".format(*mean.shape),
         lambda w: np.max(abs(values(on_simplex(np.array(w, float))) / best - 1)),
         1e-4,
-        [
-            *our_entries(structured, plain, *data),
-            *with_moreau(risk, mean),
-            *jaxopt_entries(SEARCH, FIXED_STEP, *data),
-            *jax_entries("qpax", with_qpax, *data, settings=TOLERANCES[5:18]),
-        ],
+        entries,
         **least_work(exact),
     )
+
+
+def portfolios(assets, seed, count=1024, factor_variance=0.1):
+    data = portfolio_data(count, factor_variance, assets, seed)
+    risk, mean = double(*data)
+    entries = [
+        *our_entries(structured, plain, *data),
+        *with_moreau(risk, mean),
+        *jaxopt_entries(SEARCH, FIXED_STEP, *data),
+        *jax_entries("qpax", with_qpax, *data, settings=TOLERANCES[5:18]),
+    ]
+    return workload(risk, mean, entries)
+
+
+def full_portfolios(assets, seed, count=128):
+    data = portfolio_data(count, assets=assets, seed=seed, deviation=3e-4)
+    risk, mean = double(*data)
+    ones = np.ones((count, 1, assets))
+    rows = np.hstack([ones, -ones.mT * np.eye(assets)])
+    sides = np.tile(np.eye(1, assets + 1), (count, 1))
+    entries = [
+        *our_entries(structured, plain, *data, settings=DEFAULTS),
+        *with_moreau(risk, mean),
+        piqp_entry(P=risk, c=-mean, A=ones, b=sides[:, :1], x_l=0 * mean),
+        *qpax_entries(qp_form, *data),
+        *clarabel_entries(risk, -mean, rows, sides, (1, assets, 0)),
+    ]
+    return workload(risk, mean, entries)
 
 
 def stiff_portfolios(**size):

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import moreau
 import numpy as np
+import qpax
 import scipy.sparse
 
 from bench.machine import CORES, POOL
@@ -30,11 +31,12 @@ def adjoint(P, active_rows, pull):
 
 
 def _sparse(matrix):
-    """The layout and the values of one matrix, or of a batch of dense ones."""
+    """The layout and the values of one matrix, or of a batch that shares its zeros."""
     if matrix.ndim == 2:
         layout = scipy.sparse.csr_array(matrix)
         return layout, layout.data
-    return scipy.sparse.csr_array(np.ones(matrix.shape[1:])), matrix.reshape(len(matrix), -1)
+    is_used = matrix.any(axis=0)
+    return scipy.sparse.csr_array(is_used * 1.0), np.ascontiguousarray(matrix[:, is_used])
 
 
 def moreau_entry(method, P, q, A, b, cones, *, threads=1, pull=None, wanted=("dq",)):
@@ -94,6 +96,36 @@ def moreau_entries(*problem, for_interior_point=None, **options):
     ]
 
 
+def _in_float64(entry):
+    def run(tol):
+        with jax.enable_x64():
+            return entry.run(tol)
+
+    return Entry(entry.name, run, entry.settings)
+
+
+def _wide(*batches):
+    with jax.enable_x64():
+        return [jnp.asarray(batch) for batch in double(*batches)]
+
+
+def qpax_entries(form, *batches):
+    """`form` takes one member's arrays, and gives qpax's six."""
+
+    def solver(backend):
+        return lambda *a: qpax.solve_qp(*form(*a[:-1]), backend=backend, solver_tol=a[-1])[0]
+
+    settings, one_way = {"settings": TOLERANCES[3:]}, {"under": ["lax.map"]}
+    wide = jax_entries(
+        "qpax, explicit, float64", solver("e"), *_wide(*batches), **settings, **one_way
+    )
+    return [
+        _in_float64(*wide),
+        *jax_entries("qpax, explicit", solver("e"), *batches, **settings),
+        *jax_entries("qpax, implicit", solver("i"), *batches, **settings, **one_way),
+    ]
+
+
 def qpax_gradient_entries(gradient, *batches, under=("lax.map", "vmap")):
     """`gradient` takes one member's arrays and qpax's settings.
 
@@ -108,17 +140,11 @@ def qpax_gradient_entries(gradient, *batches, under=("lax.map", "vmap")):
 
         return solve
 
-    with jax.enable_x64():
-        wide = [jnp.asarray(batch) for batch in double(*batches)]
-    explicit = jax_entries("qpax, explicit, float64", solver("e"), *wide, under=under[:1])[0]
-
-    def in_float64(tol):
-        with jax.enable_x64():
-            return explicit.run(tol)
-
+    options = {"settings": [10.0**-e for e in range(6, 12)], "under": under[:1]}
+    explicit = jax_entries("qpax, explicit, float64", solver("e"), *_wide(*batches), **options)
     return [
         *jax_entries(
             "qpax, implicit", solver("i"), *batches, settings=TOLERANCES[6:21], under=under
         ),
-        Entry(explicit.name, in_float64, [10.0**-e for e in range(6, 12)]),
+        _in_float64(*explicit),
     ]
