@@ -1,0 +1,61 @@
+"""The first calls of bench/first_call.py's compiled programs, beside those of an earlier commit.
+
+python -m bench.compile_times [program ...] [--commit COMMIT] [--turns N]
+"""
+
+import argparse
+import io
+import pathlib
+import subprocess
+import tarfile
+import tempfile
+
+import numpy as np
+
+from bench import machine
+from bench.first_call import PROGRAMS
+from bench.overhead import HERE, first_call
+from bench.report import save, table
+
+
+def compared(name, earlier, commit, turns):
+    """Medians over turns, each in a fresh process with no cache."""
+    found = [
+        [first_call("fgjax", checkout, name, "") for checkout in (HERE.parent, earlier)]
+        for _ in range(turns)
+    ]
+    values, seconds = (
+        [[each[key] for each in turn] for turn in found] for key in ("value", "seconds")
+    )
+    assert np.allclose(values, values[0][0], rtol=1e-3), "the answers differ"
+    now, then = np.median(seconds, axis=0).tolist()
+    return {"Program": name, "First call, s": now, f"At {commit}, s": then, "Ratio": now / then}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("programs", nargs="*", help="; ".join(PROGRAMS))
+    parser.add_argument("--commit", default="f101952")
+    parser.add_argument("--turns", type=int, default=3)
+    options = parser.parse_args()
+    if unknown := set(options.programs) - set(PROGRAMS):
+        parser.error(f"no program is called {', '.join(unknown)}")
+    archive = subprocess.check_output(["git", "archive", options.commit, "fgjax"], cwd=HERE.parent)
+    rows = []
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        tarfile.open(fileobj=io.BytesIO(archive)) as files,
+    ):
+        files.extractall(folder, filter="data")
+        for name in options.programs or PROGRAMS:
+            rows.append(
+                compared(name, pathlib.Path(folder).resolve(), options.commit, options.turns)
+            )
+            print(rows[-1], flush=True)
+    print(table(rows))
+    if not options.programs:
+        save("compile_times", {"machine": machine.describe(), "rows": rows})
+
+
+if __name__ == "__main__":
+    main()
