@@ -218,14 +218,16 @@ def test_rounding_does_not_pass_for_convergence_in_the_dual_of_an_svm(call, load
 
 
 @pytest.mark.accuracy
-def test_a_far_start_does_not_excuse_an_error(call):
-    def f(x):
-        t = 3 * x[0] - x[1]
-        return t**2 / 2 - t
-
-    found = call(lambda x0: fg.minimize(f, x0, constraint=S.NonNegative()))(jnp.full(2, 1e4))
-    assert not found.converged or abs(f(np.asarray(found.x, float)) + 0.5) < 1e-4
+@pytest.mark.parametrize("form", ["objective", "function"])
+def test_a_far_start_does_not_excuse_an_error(call, form):
+    row = np.array([3.0, -1])
+    data = np.outer(row, row), -row  # t²/2 − t, for t = row·x
+    f, args = (quadratic, data) if form == "function" else (fg.objectives.Quadratic(*data), ())
+    found = call(lambda x0: fg.minimize(f, x0, args, constraint=S.NonNegative()))(jnp.full(2, 1e4))
     assert int(found.status) not in (Status.INFEASIBLE, Status.UNBOUNDED)
+    if found.converged:
+        values = found.value, quadratic(np.asarray(found.x, float), *data)
+        np.testing.assert_allclose(values, -0.5, atol=1e-4)
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
