@@ -75,7 +75,7 @@ def one_problem_with_sharded_data():
     assert_solves_lasso(np.asarray(found.x), B[0])
 
 
-def an_opening_with_sharded_data():
+def pivoting_with_sharded_data():
     wide = RNG.normal(size=(32, 40)).astype("f")
     x = np.asarray(jax.jit(lasso)(by_rows(B[0]), by_rows(wide)).x)
     slopes = (wide @ x - B[0]) @ wide
@@ -118,7 +118,7 @@ def main(port=None, index=None):
     checks = [a_batch_stays_sharded, one_problem_with_sharded_data, data_parallel_training]
     if port is None:
         checks += [a_batch_of_any_length, gradients_through_a_sharded_batch]
-        checks += [data_on_explicit_axes, inside_a_shard_map, an_opening_with_sharded_data]
+        checks += [data_on_explicit_axes, inside_a_shard_map, pivoting_with_sharded_data]
     else:
         address = f"127.0.0.1:{port}"
         jax.distributed.initialize(

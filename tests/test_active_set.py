@@ -1,4 +1,4 @@
-"""The opening on a small support, against CVXPY, and its hand-over to the other phases."""
+"""Pivoting on a support, against CVXPY, and its hand-over to Newton steps."""
 
 import functools
 
@@ -11,10 +11,11 @@ import pytest
 import fgjax as fg
 from fgjax.base.members import sharing
 from fgjax.problem import pose
-from fgjax.solve.active_set import ActiveSet
-from fgjax.solve.plan import Step, plan_for
+from fgjax.solve.plan import Kind, plan_for
 from fgjax.solve.setting import Setting
-from fgjax.solve.termination import stopping_for
+from fgjax.solve.state import State
+from fgjax.solve.termination import RUNNING, stopping_for
+from fgjax.steps.active_set import ActiveSet
 
 SIZE = 12
 WEIGHTS = np.r_[0.0, np.linspace(0.5, 3, SIZE - 1)]
@@ -39,15 +40,16 @@ def data(count, rows, size):
     return A.astype("f"), rng.normal(size=(count, rows)).astype("f")
 
 
-def opening(A, b, constraint=None, penalty=None, max_rounds=1000):
-    """The opening alone, which compiles much faster than a solve."""
+def pivoted(A, b, constraint=None, penalty=None, max_rounds=1000):
+    """Pivoting alone, which compiles much faster than a solve."""
     x, method = jnp.zeros(A.shape[1], A.dtype), fg.methods.auto()
     problem = pose(fg.objectives.LeastSquares(A, b), x, (), constraint, penalty)
     stopping = stopping_for(problem, method, x.dtype, None, None, max_rounds, None, 1)
     plan = plan_for(problem, method, x, is_transformed=True)
-    assert plan.opening is Step.ACTIVE_SET
+    assert plan.pivoting is Kind.ACTIVE_SET
     setting = Setting(problem, method, plan, stopping.prepared(x.dtype), x, None)
-    best, rounds, _ = ActiveSet(setting).run(jnp.asarray(True))
+    state = State(setting.start, jnp.int32(0), jnp.int32(RUNNING), jnp.inf)
+    best, rounds = ActiveSet(setting).run(state, max_rounds)[:2]
     return best.point.x, best.residual <= stopping.tol, rounds
 
 
@@ -63,7 +65,7 @@ def reference(A, b, term):
 def test_it_ends_at_the_minimum(name):
     constraint, penalty, term = TERMS[name]
     A, b = data(6, 30, SIZE)
-    solve = functools.partial(opening, constraint=constraint, penalty=penalty)
+    solve = functools.partial(pivoted, constraint=constraint, penalty=penalty)
     x, is_confirmed, _ = jax.jit(jax.vmap(solve))(A, b)
     assert is_confirmed.all()
     np.testing.assert_allclose(x, [reference(*each, term) for each in zip(A, b)], atol=2e-5)  # noqa: B905
@@ -71,7 +73,7 @@ def test_it_ends_at_the_minimum(name):
 
 @jax.jit
 def lasso(A, b, weight, max_rounds=1000):
-    return opening(A, b, penalty=fg.penalties.L1(weight), max_rounds=max_rounds)
+    return pivoted(A, b, penalty=fg.penalties.L1(weight), max_rounds=max_rounds)
 
 
 def test_a_support_is_confirmed_while_it_fits_the_tableau():
@@ -81,7 +83,18 @@ def test_a_support_is_confirmed_while_it_fits_the_tableau():
         assert is_confirmed and least <= np.count_nonzero(x) <= rounds
         exact = reference(A, b, lambda x: (weight * cp.norm1(x), []))  # noqa: B023
         np.testing.assert_allclose(x, exact, atol=1e-5)
-    assert not lasso(A, b, 0.1)[1]
+
+
+@pytest.mark.parametrize(("size", "is_pivoted"), [(90, True), (300, False)])
+def test_a_full_support_takes_few_more_steps_than_it_has_entries(size, is_pivoted):
+    (A,), (b,) = data(1, 400, size)
+    assert lasso(A, b, 0.1)[1] == is_pivoted
+    solve = jax.jit(lambda f: fg.minimize(f, jnp.zeros(size), penalty=fg.penalties.L1(0.1)))
+    found = solve(fg.objectives.LeastSquares(A, b))
+    assert found.converged and found.rounds <= 2 * size
+    np.testing.assert_allclose(
+        found.x, reference(A, b, lambda x: (0.1 * cp.norm1(x), [])), atol=1e-5
+    )
 
 
 def test_units_change_nothing():
@@ -115,12 +128,11 @@ def test_the_members_that_share_an_array_are_counted():
 
 
 @pytest.mark.slow
-@pytest.mark.slow
-def test_a_tile_finishes_what_the_opening_leaves_and_has_the_right_derivatives():
+def test_a_tile_finishes_what_pivoting_leaves_and_has_the_right_derivatives():
     A, b = data(3, 30, SIZE)
     b[::2] += A[::2, :, :3].sum(axis=-1) / 3  # so that their solutions are not 0
-    A[1, :, 1] = -A[1, :, 0] + 0.02 * b[1] + 0.01 * A[1, :, 1]  # too dependent for the opening
-    solve = functools.partial(opening, constraint=fg.sets.NonNegative())
+    A[1, :, 1] = -A[1, :, 0] + 0.02 * b[1] + 0.01 * A[1, :, 1]  # too dependent for pivoting
+    solve = functools.partial(pivoted, constraint=fg.sets.NonNegative())
     assert jax.jit(jax.vmap(solve))(A, b)[1].tolist() == [True, False, True]
 
     def total(b, A):

@@ -70,8 +70,8 @@ def test_batches_nest_and_take_runs():
 
 def test_members_may_have_their_own_limits():
     def limited(max_rounds):
-        f = fg.objectives.LeastSquares(A, TARGETS[0])
-        return fg.minimize(f, jnp.zeros(4), max_rounds=max_rounds, tol=0).rounds
+        f, method = fg.objectives.LeastSquares(A, TARGETS[0]), fg.methods.nesterov(100.0)
+        return fg.minimize(f, jnp.zeros(4), max_rounds=max_rounds, tol=0, method=method).rounds
 
     assert fg.batch(limited)(jnp.array([0, 3, 10])).tolist() == [0, 3, 10]
 

@@ -312,7 +312,6 @@ STACKED = [np.stack(part) for part in zip(*(data for data, *_ in MEMBERS.values(
 
 
 @pytest.mark.parametrize("batched", [jax.vmap, pytest.param(fg.batch, marks=pytest.mark.slow)])
-@pytest.mark.slow
 def test_each_member_of_a_batch_has_its_own_status(batched):
     found = batched(programme)(*STACKED)
     statuses = dict(zip(MEMBERS, map(Status, found.status.tolist()), strict=True))
@@ -327,7 +326,6 @@ def test_each_member_of_a_batch_has_its_own_status(batched):
     assert_array_equal(np.sign(found.multipliers.constraint[1][2]), [1, -1, 0])
 
 
-@pytest.mark.slow
 def test_a_warm_start_carries_the_multipliers():
     rng = np.random.default_rng(4)
     root, A = rng.normal(size=(8, 20)), rng.normal(size=(25, 20))

@@ -1,4 +1,4 @@
-"""The opening for strictly convex QPs, against CVXPY, and its hand-over to Newton steps."""
+"""Pivoting for strictly convex QPs, against CVXPY, and its hand-over to Newton steps."""
 
 import cvxpy as cp
 import jax
@@ -8,10 +8,11 @@ import pytest
 
 import fgjax as fg
 from fgjax.problem import pose
-from fgjax.solve.dual_active_set import DualActiveSet
-from fgjax.solve.plan import Step, plan_for
+from fgjax.solve.plan import Kind, plan_for
 from fgjax.solve.setting import Setting
-from fgjax.solve.termination import stopping_for
+from fgjax.solve.state import State
+from fgjax.solve.termination import RUNNING, stopping_for
+from fgjax.steps.dual_active_set import DualActiveSet
 
 SIZE, ROWS = 6, 14
 
@@ -36,15 +37,16 @@ def terms(Q, c, A, lower, upper):
 
 @jax.jit
 @jax.vmap
-def opening(*data):
-    """The opening alone, which compiles much faster than a solve."""
+def pivoted(*data):
+    """Pivoting alone, which compiles much faster than a solve."""
     (f, limits), x, method = terms(*data), jnp.zeros(SIZE), fg.methods.auto()
     problem = pose(f, x, (), limits, None, couples=True)
     stopping = stopping_for(problem, method, x.dtype, None, None, 1000, None, 1)
     plan = plan_for(problem, method, x, is_transformed=True)
-    assert plan.opening is Step.DUAL_ACTIVE_SET
+    assert plan.pivoting is Kind.DUAL_ACTIVE_SET
     setting = Setting(problem, method, plan, stopping.prepared(x.dtype), x, None)
-    best = DualActiveSet(setting).run(jnp.asarray(True)).best
+    state = State(setting.start, jnp.int32(0), jnp.int32(RUNNING), jnp.inf)
+    best = DualActiveSet(setting).run(state, 1000).best
     return best.point.x, best.residual <= stopping.tol
 
 
@@ -58,7 +60,7 @@ def reference(Q, c, A, lower, upper):
 
 def test_it_ends_at_the_minimum():
     data = programs(24)
-    x, is_confirmed = opening(*data)
+    x, is_confirmed = pivoted(*data)
     assert is_confirmed.all() and (x >= 0).all()
     np.testing.assert_allclose(x, list(map(reference, *data)), atol=2e-5)
 
@@ -66,9 +68,9 @@ def test_it_ends_at_the_minimum():
 def test_units_change_nothing():
     Q, c, A, lower, upper = programs(24)
     rows = 2.0 ** np.arange(-21, 21, 3, dtype="f")
-    x, is_confirmed = opening(Q / 2**30, c / 2**30, A * rows[:, None], lower * rows, upper * rows)
+    x, is_confirmed = pivoted(Q / 2**30, c / 2**30, A * rows[:, None], lower * rows, upper * rows)
     assert is_confirmed.all()
-    np.testing.assert_allclose(x, opening(Q, c, A, lower, upper)[0], atol=1e-5)
+    np.testing.assert_allclose(x, pivoted(Q, c, A, lower, upper)[0], atol=1e-5)
 
 
 def spoilt(count):
@@ -79,12 +81,11 @@ def spoilt(count):
 
 
 def test_what_it_cannot_solve_is_not_confirmed():
-    assert np.flatnonzero(~opening(*spoilt(24))[1]).tolist() == [1, 2, 3]
+    assert np.flatnonzero(~pivoted(*spoilt(24))[1]).tolist() == [1, 2, 3]
 
 
 @pytest.mark.slow
-@pytest.mark.slow
-def test_a_tile_finishes_what_the_opening_leaves_and_has_the_right_derivatives(x64):
+def test_a_tile_finishes_what_pivoting_leaves_and_has_the_right_derivatives(x64):
     def score(*data):
         f, limits = terms(*data)
         found = fg.minimize(f, jnp.zeros(SIZE), constraint=limits)

@@ -272,7 +272,6 @@ def test_a_solve_inside_an_objective(x64):
 
 
 @pytest.mark.usefixtures("unchecked_leaks")
-@pytest.mark.slow
 def test_failure_is_nan_for_that_member_only():
     A, b = data(12, 6)
 

@@ -8,14 +8,13 @@ import scipy.sparse
 
 import fgjax as fg
 from fgjax.game.method import suited
-from fgjax.model.flat import MANY_LEAVES
-from fgjax.model.hessian import Smoothness
+from fgjax.linear.hessian import Smoothness
 from fgjax.problem import pose
-from fgjax.solve.plan import Factorise, Step, plan_for
+from fgjax.solve.plan import Factorise, Kind, plan_for
 
 pytestmark = pytest.mark.usefixtures("unchecked_leaks")
 S, P = fg.sets, fg.penalties
-BOTH = Step.APPROACH, Step.NEWTON
+NEWTON, BOTH = (Kind.NEWTON,), (Kind.APPROACH, Kind.NEWTON)
 
 
 def squares(x):
@@ -42,22 +41,22 @@ def plan(fun=squares, x=16, constraint=None, penalty=None, method=None, lower_bo
 
 
 @pytest.mark.parametrize(
-    ("fun", "smoothness", "phases"),
+    ("fun", "smoothness", "steps"),
     [
-        (squares, Smoothness.QUADRATIC, BOTH),
-        (jnp.sum, Smoothness.QUADRATIC, BOTH),
-        (curved, Smoothness.FORWARD, BOTH),
-        (lambda x: squares(jnp.maximum(x, 0)), Smoothness.FORWARD, BOTH),
-        (on_host, Smoothness.NONE, (Step.FIRST_ORDER,)),
+        (squares, Smoothness.QUADRATIC, NEWTON),
+        (jnp.sum, Smoothness.QUADRATIC, NEWTON),
+        (curved, Smoothness.FORWARD, NEWTON),
+        (lambda x: squares(jnp.maximum(x, 0)), Smoothness.FORWARD, NEWTON),
+        (on_host, Smoothness.NONE, (Kind.FIRST_ORDER,)),
     ],
 )
-def test_newton_steps_need_a_second_derivative(fun, smoothness, phases):
+def test_newton_steps_need_a_second_derivative(fun, smoothness, steps):
     chosen = plan(fun)
-    assert (chosen.smoothness, chosen.phases) == (smoothness, phases)
+    assert (chosen.smoothness, chosen.steps) == (smoothness, steps)
 
 
 def test_a_hand_written_gradient_is_differentiated():
-    assert plan(with_gradient(jnp.sinh)).phases == BOTH
+    assert plan(with_gradient(jnp.sinh)).steps == NEWTON
 
 
 @pytest.mark.parametrize(
@@ -71,51 +70,72 @@ def test_a_hand_written_gradient_is_differentiated():
 )
 def test_rounds_alone(settings):
     chosen = plan(**settings, is_transformed=True)
-    assert (chosen.opening, chosen.phases) == (None, (Step.FIRST_ORDER,))
+    assert (chosen.pivoting, chosen.steps) == (None, (Kind.FIRST_ORDER,))
 
 
-def test_only_small_problems_are_factorised():
-    found = [plan(x=size).factorise for size in (16, 500, 5000)]
-    assert found == [Factorise.ALWAYS, Factorise.WHEN_SLOW, Factorise.NEVER]
+def test_rounds_come_first_where_a_factorisation_is_dear():
+    found = [
+        (chosen.steps, chosen.factorise) for chosen in (plan(x=size) for size in (16, 700, 5000))
+    ]
+    assert found == [
+        (NEWTON, Factorise.ALWAYS),
+        (BOTH, Factorise.WHEN_SLOW),
+        (BOTH, Factorise.NEVER),
+    ]
 
 
 def rows(count, size):
     return S.Polyhedron(scipy.sparse.eye_array(count, size, format="csr"), upper=1)
 
 
+ROUNDS, ROUNDS_FIRST = (Kind.PRIMAL_DUAL,), (Kind.PRIMAL_DUAL, Kind.NEWTON)
+
+
 @pytest.mark.parametrize(
-    ("settings", "phase", "factorise"),
+    ("settings", "steps", "has_barrier"),
     [
-        ({"constraint": rows(4, 16)}, Step.NEWTON, Factorise.ALWAYS),
-        ({"constraint": [S.Simplex(), S.L2Ball(1)]}, Step.NEWTON, Factorise.ALWAYS),
-        ({"fun": curved, "penalty": P.L1(1).of(jnp.diff)}, Step.NEWTON, Factorise.ALWAYS),
-        ({"x": 650, "constraint": rows(650, 650)}, Step.NEWTON, Factorise.ALWAYS),
-        ({"x": 5000, "constraint": rows(4, 5000)}, Step.PRIMAL_DUAL, Factorise.NEVER),
-        ({"x": 500, "constraint": rows(10**5, 500)}, Step.PRIMAL_DUAL, Factorise.NEVER),
-        ({"fun": on_host, "constraint": rows(4, 16)}, Step.PRIMAL_DUAL, Factorise.ALWAYS),
+        ({"constraint": rows(4, 16)}, NEWTON, True),
+        ({"constraint": [S.Simplex(), S.L2Ball(1)]}, NEWTON, True),
+        ({"constraint": [S.Simplex(), S.LpBall(1.5)]}, NEWTON, False),
+        ({"fun": curved, "penalty": P.L1(1).of(jnp.diff)}, NEWTON, True),
+        ({"x": 1500, "constraint": rows(80, 1500)}, ROUNDS_FIRST, True),
+        ({"x": 5000, "constraint": rows(4, 5000)}, ROUNDS, False),
+        ({"x": 500, "constraint": rows(10**5, 500)}, ROUNDS, False),
+        ({"fun": on_host, "constraint": rows(4, 16)}, ROUNDS, False),
+        ({"constraint": rows(4, 16), "route": "rounds", "is_transformed": True}, ROUNDS, False),
+        ({"x": 5000, "constraint": rows(4, 5000), "route": "dense"}, NEWTON, True),
     ],
 )
-def test_a_coupled_problem_has_one_phase(settings, phase, factorise):
+def test_the_steps_of_a_coupled_problem(settings, steps, has_barrier):
     chosen = plan(**settings)
-    assert (chosen.phases, chosen.factorise) == ((phase,), factorise)
+    assert (chosen.pivoting, chosen.steps, chosen.has_barrier) == (None, steps, has_barrier)
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"route": "fast"}, "`route` must be one of"),
+        ({"route": "sparse"}, "no sparse factorisation"),
+        ({"route": "dense", "method": fg.methods.nesterov(1.0)}, "a named `method`"),
+        ({"route": "dense", "fun": on_host}, "differentiate `fun` twice"),
+        ({"route": "dense", "x0": np.zeros(10**5)}, "entries"),
+    ],
+)
+def test_a_route_that_cannot_serve_is_refused(settings, message):
+    with pytest.raises(ValueError, match=message):
+        fg.minimize(**{"fun": squares, "x0": np.zeros(3)} | settings)
 
 
 def test_an_exact_pair_in_lists_has_no_third_player():
     listed = plan(constraint=[S.Box(0, 1)], penalty=[P.L1(1)])
-    assert listed == plan(constraint=S.Box(0, 1), penalty=P.L1(1)) and listed.phases == BOTH
+    assert listed == plan(constraint=S.Box(0, 1), penalty=P.L1(1)) and listed.steps == NEWTON
 
 
 def test_the_active_set_opens_a_transformed_quadratic_with_kinks():
     lasso = {"penalty": P.L1(1), "is_transformed": True}
-    assert plan(**lasso).opening is Step.ACTIVE_SET
+    assert plan(**lasso).pivoting is Kind.ACTIVE_SET
     changes = {"is_transformed": False}, {"fun": curved}, {"penalty": None}, {"x": 2}, {"x": 5000}
-    assert [plan(**lasso | change).opening for change in changes] == [None] * len(changes)
-
-
-def test_a_small_warm_start_begins_with_a_newton_step():
-    plans = plan(), plan(is_warm=True), plan(x=5000, is_warm=True)
-    first = [chosen.phases[chosen.starts_at] for chosen in plans]
-    assert first == [Step.APPROACH, Step.NEWTON, Step.APPROACH]
+    assert [plan(**lasso | change).pivoting for change in changes] == [None] * len(changes)
 
 
 def test_a_simplex_is_split_into_bounds_and_a_row():
@@ -132,12 +152,11 @@ def test_only_a_large_problem_with_a_tight_gap_stops_on_it():
 
 
 def test_only_the_default_method_flattens_a_pytree():
-    few, many = [jnp.zeros(2)] * 2, [jnp.zeros(2)] * MANY_LEAVES
+    few = [jnp.zeros(2)] * 2
     assert plan(x=few).flattens and not plan(x=few, method=fg.methods.nesterov(2.0)).flattens
-    assert plan(x=many).isolates and not plan(x=few).isolates
 
 
 def test_a_plan_prints():
-    lines = str(plan(constraint=S.Simplex())).splitlines()
-    assert lines[:2] == [f"1. {Step.APPROACH.value}", f"2. {Step.NEWTON.value}"]
+    lines = str(plan(x=700, constraint=S.Simplex())).splitlines()
+    assert lines[:2] == [f"1. {Kind.APPROACH.value}", f"2. {Kind.NEWTON.value}"]
     assert "second derivative: quadratic" in lines and "splits" in lines[-1]

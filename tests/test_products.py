@@ -71,7 +71,8 @@ def misfit(x, features, targets):
 def lasso(features, targets, weight):
     start = {"coef": jnp.zeros(50), "intercept": 0.0}
     penalty = fg.penalties.L1({"coef": weight, "intercept": 0.0})
-    return fg.minimize(misfit, start, (features, targets), penalty=penalty, has_aux=True)
+    data = features, targets
+    return fg.minimize(misfit, start, data, penalty=penalty, has_aux=True, route="rounds")
 
 
 def test_a_round_reads_the_matrix_twice(data):

@@ -8,11 +8,11 @@ import fgjax as fg
 from bench.first_call import PROGRAMS
 
 MOST_EQUATIONS = {
-    "jitted lasso": 4751,
-    "jitted smooth fit": 2212,
-    "batch of portfolios": 6566,
-    "batch of QPs": 6188,
-    "jitted gradient of a QP layer": 7799,
+    "jitted lasso": 4030,
+    "jitted smooth fit": 1220,
+    "batch of portfolios": 4800,
+    "batch of QPs": 6200,
+    "jitted gradient of a QP layer": 7480,
 }
 
 

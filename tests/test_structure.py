@@ -41,7 +41,7 @@ PUBLIC = {
 }
 # From the bottom up. A module imports only from its own package and from those before it.
 LAYERS = """base numerics sets penalties mirrors objectives weights players problem game methods
-    model derivatives solve batching optim online saddle plot __init__""".split()  # noqa: SIM905
+    optimality linear derivatives solve batching optim online saddle plot __init__""".split()  # noqa: SIM905
 PACKAGE = pathlib.Path(fg.__file__).parent
 
 
@@ -73,12 +73,17 @@ def imported_layers(tree):
             yield from (path[1] for path in paths if path[0] == "fgjax")
 
 
+def layer(name):
+    """The steps are parts of the solve: they read its setting, and its loop calls them."""
+    return LAYERS.index("solve" if name == "steps" else name)
+
+
 def test_imports_run_downward():
     upward = [
         f"{path} imports {used}"
         for path, tree in parsed_modules()
         for used in imported_layers(tree)
-        if LAYERS.index(used) > LAYERS.index(path.parts[0].removesuffix(".py"))
+        if layer(used) > layer(path.parts[0].removesuffix(".py"))
     ]
     assert not upward
 

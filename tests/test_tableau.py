@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from fgjax.base.vectors import take
-from fgjax.model import pivoting
+from fgjax.linear import pivoting
 
 SIZE = 24
 

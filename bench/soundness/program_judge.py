@@ -156,6 +156,19 @@ def _derivative_excess(p, derivative):
     return excess(abs(equations @ (derivative - p["u"])), DERIVATIVE_ERROR * sizes)
 
 
+def _face_survives_rounding(p, dtype):
+    """Whether two nearly dependent rows stay apart by more than the rounding of their terms.
+
+    Otherwise a change in the last digits of one limit gives another face, and another derivative.
+    """
+    if p["kind"] != "nearly dependent rows":
+        return True
+    rows = p["A"][:2] * p["unit"]
+    rows = rows / np.linalg.norm(rows, axis=1, keepdims=True)
+    terms = (abs(rows) @ abs(p["best"] / p["unit"])).max()
+    return CLEAR * np.linalg.norm(rows.sum(axis=0)) > ROUNDINGS * np.finfo(dtype).eps * terms
+
+
 def judge(name, form, dtype, p, given, found, derivative):
     expected = expected_of(p["kind"])
     if expected != fg.Status.CONVERGED:
@@ -164,6 +177,8 @@ def judge(name, form, dtype, p, given, found, derivative):
     point, rounding = _point_excess(p, x, value, dtype, form in HAS_TARGETS)
     rounding += float(np.finfo(dtype).eps) * abs(value)  # `gap` cannot cancel it any closer
     errors = stationarity(p, multipliers_of(found)) if len(p["A"]) else 0.0
+    if not _face_survives_rounding(p, dtype):
+        derivative = None
     return Findings(
         expected,
         point=point,

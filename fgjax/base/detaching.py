@@ -28,8 +28,10 @@ from fgjax.base.unstable import (
     Var,
     eval_jaxpr,
 )
+from fgjax.base.widening import bind, bind_wide, is_wider, wider
 
 Arrays = Any  # a list or tuple of them
+_WIDE_ORDER = 2  # only Newton steps run a program in float64, and they need f's Hessian
 
 
 class Program:
@@ -48,8 +50,19 @@ class Program:
         return self is other or (isinstance(other, Program) and self._key == other._key)
 
     def __call__(self, constants: Arrays, *inputs: Any) -> list[Any]:
-        """Run the program."""
-        return eval_jaxpr(self.jaxpr, constants, *inputs)
+        """Run the program. Given float64 in place of float32, it computes in float64."""
+        names = [*self.constvars, *self.jaxpr.invars[len(self.jaxpr.invars) - len(inputs) :]]
+        given = dict(zip(names, [*constants, *inputs], strict=True))
+        if not any(is_wider(value, name.aval) for name, value in given.items()):
+            return eval_jaxpr(self.jaxpr, constants, *inputs)
+
+        def read(atom: Any) -> Any:
+            is_literal = isinstance(atom, Literal)
+            return wider(np.asarray(atom.val, atom.aval.dtype) if is_literal else given[atom])
+
+        for eqn in self.jaxpr.eqns:
+            given.update(zip(eqn.outvars, _run_wide(eqn, *map(read, eqn.invars)), strict=True))
+        return list(map(read, self.jaxpr.outvars))
 
 
 class _Step(Primitive):
@@ -103,12 +116,6 @@ class _Kept:
 @_Step
 def _as_it_is(*operands: Any, programs: Any, kept: _Kept) -> Arrays:
     return bind(kept.eqn, *operands)
-
-
-def bind(eqn: JaxprEqn, *operands: Any) -> Arrays:
-    """The results of an equation for other operands."""
-    results = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params))
-    return results if eqn.primitive.multiple_results else [results]
 
 
 @_Step
@@ -327,13 +334,36 @@ def _rewrite(eqn: JaxprEqn, order: int) -> _Rewrite | None:
         return None if has_pure_rule(eqn) else _with_rule(eqn, order, params["num_consts"])
     if is_own_call(eqn):
         return None
-    step, bodies, settings = _NESTING.get(name, (None, [], []))
-    if step is None or params.get("branches_platforms") or {*bodies, *settings} - params.keys():
+    if (nested := _taken_apart(eqn, order)) is None:
         return _kept(eqn, order)
-    parts = [_remembered(body, order) for body in jax.tree.leaves([params[key] for key in bodies])]
-    if not any(program.is_rewritten or constants for program, constants in parts):
+    hides = any(program.is_rewritten or constants for program, constants in nested.parts)
+    return nested if hides else None
+
+
+def _taken_apart(eqn: JaxprEqn, order: int) -> _Rewrite | None:
+    """A call, loop or branch as a step over its inner programs; None for any other equation."""
+    params = _parameters(eqn)
+    step, bodies, settings = _NESTING.get(eqn.primitive.name, (None, [], []))
+    if step is None or params.get("branches_platforms") or {*bodies, *settings} - params.keys():
         return None
+    parts = [_remembered(body, order) for body in jax.tree.leaves([params[key] for key in bodies])]
     return _Rewrite(step, parts, {key: params[key] for key in settings})
+
+
+def _run_wide(eqn: JaxprEqn, *operands: Any) -> Arrays:
+    """An equation's results in float64, through its inner programs if it has any."""
+    if "programs" in eqn.params:
+        kept = eqn.params.get("kept")
+        return bind(eqn, *operands) if kept is None else bind_wide(kept.eqn, *operands)
+    if has_pure_rule(eqn):
+        nested = _with_rule(eqn, _WIDE_ORDER, eqn.params["num_consts"])
+    else:
+        nested = None if is_own_call(eqn) else _taken_apart(eqn, _WIDE_ORDER)
+    if nested is None:
+        return bind_wide(eqn, *operands)
+    programs, constants = zip(*nested.parts, strict=True)
+    lifted = [wider(value) for values in constants for value in values]
+    return nested.step.bind(*lifted, *operands, programs=programs, **nested.settings)
 
 
 def _kept(eqn: JaxprEqn, order: int) -> _Rewrite | None:

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import jax
 
 from fgjax.base.affine import is_affine
-from fgjax.base.detaching import bind
 from fgjax.base.unstable import Jaxpr, JaxprEqn, Literal, Var, eval_jaxpr
 from fgjax.base.vectors import PyTree, working_dtype
+from fgjax.base.widening import bind
 
 _PRODUCTS = ("dot_general", "bcoo_dot_general")
 

@@ -82,15 +82,6 @@ def unnested(function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
     return inlined(plain)
 
 
-@inlined
-def once(flag: jax.Array) -> jax.Array:
-    """The same flag, compiled once and not again in the kernel of each of its many users.
-
-    XLA copies cheap operations into their users, but not an integer division. So this divides by 1.
-    """
-    return jax.lax.div(flag.astype(jnp.int32), jax.lax.optimization_barrier(jnp.int32(1))) > 0
-
-
 def isolated(function: Callable[[Any], Any], x: Any, always: jax.Array | None = None) -> Any:
     """`function(x)` behind a branch that is always taken.
 

@@ -20,7 +20,10 @@ from jax.extend.core import (
     Var,
     get_opaque_trace_state,
     jaxprs_in_params,
+    primitives,
 )
+from jax.extend.mlir import ir
+from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import ad, batching, mlir
 from jax.interpreters.partial_eval import dce_jaxpr
 
@@ -46,8 +49,11 @@ __all__ = [
     "eval_jaxpr",
     "execution_stream_id",
     "get_opaque_trace_state",
+    "ir",
     "jaxprs_in_params",
     "mlir",
+    "primitives",
     "set_xla_metadata",
     "sparse",
+    "stablehlo",
 ]

@@ -14,6 +14,7 @@ from fgjax.base.programs import inlined, unnested
 PyTree = Any
 Scalar = Any  # a Python number or a zero-dimensional array, perhaps traced
 
+ROUNDINGS = 4  # in a sum of products, in units of the machine epsilon times the size of its terms
 _LANES = 32  # XLA splits any longer reduction into slow stages
 _SHORT = 512
 _LONG = 2**17  # entries, from which XLA's own sum is as fast, and stores no products
@@ -145,6 +146,11 @@ def all_finite(tree: PyTree) -> jax.Array:
 def take(array: jax.Array, index: jax.Array, axis: int = 0) -> jax.Array:
     """`array[index]`, for an index that is not negative."""
     return jax.lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
+
+
+def with_diagonal(matrix: jax.Array, diagonal: jax.Array) -> jax.Array:
+    """`matrix + jnp.diag(diagonal)`, without the nested call that every solve would compile."""
+    return where(jnp.eye(len(diagonal), dtype=bool), matrix + diagonal[None], matrix)
 
 
 def row_major(matrix: jax.Array) -> jax.Array:

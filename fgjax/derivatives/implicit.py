@@ -9,25 +9,30 @@ import jax.numpy as jnp
 
 from fgjax.base.precision import at_full_precision
 from fgjax.base.unstable import Primitive, SymbolicZero, ad, batching, mlir
-from fgjax.base.vectors import PyTree, Scalar, all_finite, inner, ravel, total, where
-from fgjax.derivatives.on_support import Shortcut
-from fgjax.derivatives.system import Linearised, gentle_penalties
+from fgjax.base.vectors import (
+    PyTree,
+    Scalar,
+    all_finite,
+    clip,
+    inner,
+    largest,
+    ratio,
+    ravel,
+    total,
+    where,
+)
+from fgjax.derivatives.on_support import solve_by
+from fgjax.derivatives.system import Layout, Linearised
 from fgjax.derivatives.verification import has_right_derivative
-from fgjax.model.face import Face
-from fgjax.model.hessian import Smoothness, hessian_at
-from fgjax.model.scaling import equilibrate, lengths_at, metric_for
-from fgjax.model.splitting import Splitting
+from fgjax.game.multipliers import Pair
+from fgjax.linear.face import Face
+from fgjax.linear.hessian import hessian_at
 from fgjax.numerics.operators import Map
+from fgjax.optimality.scaling import equilibrate, lengths_for, metric_for, reaching, steps_for
+from fgjax.optimality.splitting import Splitting
 from fgjax.problem import Problem
 
-
-class Layout(NamedTuple):
-    """The forward solve's static choices, which the derivative follows."""
-
-    smoothness: Smoothness
-    splits: bool
-    dense: bool  # whether the operators are formed as matrices
-    may_factorise: bool
+_VISIBLE = 1e-2  # of a prox point: the least by which its multiplier is to move the prox's argument
 
 
 class Backward(NamedTuple):
@@ -37,7 +42,7 @@ class Backward(NamedTuple):
     images: jax.Array  # the points at which the multipliers are subgradients
     tol: Scalar
     max_steps: Scalar
-    factors: Any = None  # that an opening has left
+    factors: Any = None  # that pivoting has left
 
 
 class Optimum(NamedTuple):
@@ -115,21 +120,20 @@ def _refusal(like: jax.Array, tangent: Problem) -> jax.Array:
 
 
 def _steps(
-    splitting: Splitting,
-    x: jax.Array,
-    gradient: jax.Array,
-    diagonal: jax.Array,
-    multipliers: jax.Array,
+    splitting: Splitting, x: jax.Array, slopes: jax.Array, diagonal: jax.Array, pair: Pair
 ) -> tuple[jax.Array, jax.Array]:
-    """A metric for x, and a penalty for each row. Any give the same answer, but for rounding."""
-    x, gradient, diagonal, multipliers = jax.lax.stop_gradient((x, gradient, diagonal, multipliers))
-    diagonal = abs(diagonal)
-    lengths = lengths_at(x, gradient, diagonal, 0 * multipliers, equilibrate(splitting))
-    coupled = splitting.where(lambda block: block.is_coupled)
-    rest = inner(coupled * abs(multipliers), splitting.magnitude(x))
-    rest += abs(splitting.own_term.value(x))
-    metric = metric_for(gradient, diagonal, lengths, rest, bool(splitting.coupled))
-    return jax.lax.stop_gradient((metric, gentle_penalties(splitting, metric)))
+    """A metric for x, and a prox step for each row. Any give the same answer, but for rounding."""
+    x, slopes, diagonal, (multipliers, points) = jax.lax.stop_gradient(
+        (x, slopes, abs(diagonal), pair)
+    )
+    lengths = lengths_for(splitting, equilibrate(splitting).columns, ratio(slopes, diagonal), x)
+    slopes = abs(slopes) + splitting.adjoint_magnitude(
+        splitting.mask(lambda block: block.term.penalty is not None) * multipliers
+    )
+    metric = metric_for(x, slopes, diagonal, reaching(lengths, x), 0.0)
+    steps = steps_for(splitting, metric)
+    visible = _VISIBLE * ratio(*(splitting.pooled(abs(v), largest) for v in (points, multipliers)))
+    return metric, clip(visible, steps, steps / jnp.finfo(x.dtype).eps)
 
 
 def _into_kinks(
@@ -137,9 +141,11 @@ def _into_kinks(
 ) -> jax.Array:
     """What to take from `shift` so that an entry which rests at the edge of a kink stays there."""
     images, half = jax.lax.stop_gradient((images, shift / 2))
-    landing, slopes = splitting.land(images + half, 0 * half, steps, 0 * half)
-    is_separable = splitting.where(lambda block: block.term.is_separable)
-    return where(is_separable & (slopes == 0) & (landing.point == images), half, 0)
+    is_separable = splitting.mask(lambda block: block.term.is_separable)
+    points, slopes = jax.jvp(
+        lambda v: splitting.prox(v, steps), (images + half,), (jnp.ones_like(half),)
+    )
+    return where(is_separable & (slopes == 0) & (points == images), half, 0)
 
 
 def _is_sound(
@@ -183,38 +189,39 @@ def _optimum_jvp(layout: Layout, primals: Any, tangents: Any) -> tuple[Optimum, 
     fixed, fixed_x, objective = jax.lax.stop_gradient((problem, optimum.x, objective))
     constant = Splitting(fixed, fixed_x, layout.splits, layout.dense)
     diagonal = hessian_at(objective, fixed_x, layout.smoothness).diagonal()
-    metric, rho = _steps(constant, x, hessian.gradient, diagonal, multipliers)
+    metric, steps = _steps(
+        constant, x, hessian.gradient, diagonal, Pair(multipliers, backward.images)
+    )
     # x meets a coupled constraint only to the tolerance, so the face is read where λ was found.
-    shift = jax.lax.stop_gradient(backward.images - splitting.image(x)) + multipliers / rho
-    shift -= _into_kinks(constant, backward.images, multipliers / rho, 1 / rho)
+    shift = jax.lax.stop_gradient(backward.images - splitting.image(x)) + multipliers * steps
+    shift -= _into_kinks(constant, backward.images, multipliers * steps, steps)
     v = splitting.image(x) + shift
-    face = Face(splitting, v, 1 / rho, splitting.land(v, 0 * v, 1 / rho, 0 * v)[1])
 
     def conditions(moved: Problem) -> tuple[jax.Array, jax.Array]:
         blocks = Splitting(moved, optimum.x, layout.splits, layout.dense)
         gradient, image = ravel(jax.grad(moved.objective)(optimum.x))[0], blocks.image(x)
-        return gradient + blocks.adjoint(multipliers), image - blocks.prox(image + shift, 1 / rho)
+        return gradient + blocks.adjoint(multipliers), image - blocks.prox(image + shift, steps)
 
     first, second = _along(conditions, problem, tangent)
-    ok = backward.converged & _is_sound(layout, fixed, fixed_x, tangent, v, 1 / rho)
-    factorises = layout.may_factorise and (True if splitting.coupled else None)
-    limit = where(ok, backward.max_steps, 0)
-    system: Any = Linearised(hessian, face, rho, metric, factorises, backward.tol, limit)
+    ok = backward.converged & _is_sound(layout, fixed, fixed_x, tangent, v, steps)
+    solution = fixed, fixed_x, jax.lax.stop_gradient(v), metric
+    system = Linearised(
+        hessian, Face(splitting, v, steps), solution, layout, backward.tol, backward.max_steps
+    )
+    solve: Any = system.solve
     if backward.factors is not None and splitting.blocks[0].term.is_separable:
-        system = Shortcut(system, backward.factors, ok)
+        solve = functools.partial(solve_by, backward.factors, system)
 
-    def on_vectors(function: Callable[..., Any]) -> Map:
-        return lambda both: jnp.concatenate(function(both[: len(x)], both[len(x) :]))
+    def solved(transposed: bool, both: jax.Array) -> jax.Array:
+        return jnp.concatenate(solve((both[: len(x)], both[len(x) :]), transposed, ok))
 
-    operators = map(on_vectors, (system.apply, system.solve, system.solve_transposed))
+    def product(both: jax.Array) -> jax.Array:
+        return jnp.concatenate(system.apply(both[: len(x)], both[len(x) :]))
+
+    operators = product, functools.partial(solved, False), functools.partial(solved, True)
     causes = first, _moving((tangent.term, tangent.couplings))
-    both = _solved(tuple(operators), -jnp.concatenate([first, second]), causes, ok)
-    dx, d_multipliers = both[: len(x)], both[len(x) :]
-    if splitting.has_own:
-        # Passing dx through the prox once more makes its zeros exact, and tiny entries accurate.
-        through = face.tangent(splitting.linear(dx) + d_multipliers / rho) - second
-        dx = _solved((jnp.asarray,) * 3, through[: len(x)], causes, ok)
-    return optimum, Optimum(unravel(dx), d_multipliers)
+    both = _solved(operators, -jnp.concatenate([first, second]), causes, ok)
+    return optimum, Optimum(unravel(both[: len(x)]), both[len(x) :])
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -241,7 +248,7 @@ def _value_jvp(layout: Layout, primals: Any, tangents: Any) -> tuple[jax.Array, 
             return moved.objective(optimum.x)
         # A moving set or penalty carries its point along, as it does the prox of z + λ/ρ.
         blocks = Splitting(moved, optimum.x, layout.splits, layout.dense)
-        carried = blocks.prox(images + multipliers / rho, 1 / rho)
+        carried = blocks.prox(images + multipliers * steps, steps)
         held = blocks.value(carried) + inner(multipliers, blocks.image(x) - carried)
         return moved.objective(optimum.x) + held
 
@@ -252,7 +259,7 @@ def _value_jvp(layout: Layout, primals: Any, tangents: Any) -> tuple[jax.Array, 
         fixed, fixed_x = jax.lax.stop_gradient((problem, optimum.x))
         constant = Splitting(fixed, fixed_x, layout.splits, layout.dense)
         pull = constant.adjoint_magnitude(jax.lax.stop_gradient(multipliers))
-        rho = _steps(constant, x, pull, jnp.zeros_like(x), multipliers)[1]
-        ok &= _is_sound(layout, fixed, fixed_x, tangent, images + multipliers / rho, 1 / rho)
+        steps = _steps(constant, x, pull, jnp.zeros_like(x), Pair(multipliers, images))[1]
+        ok &= _is_sound(layout, fixed, fixed_x, tangent, images + multipliers * steps, steps)
     change = _along(lagrangian, problem, tangent).astype(value.dtype)
     return value, _solved((jnp.asarray,) * 3, change, causes, ok)

@@ -1,45 +1,54 @@
-"""The optimality conditions, linearised on the solution's face, and their solves.
+"""The optimality conditions, linearised on the solution's face, and their solve in float64.
 
 In x and the multipliers λ they read
 
     H·dx + Mᵀ·dλ = first,      N·M·dx − J·dλ/ρ = second,
 
 for the prox's Jacobian J and N = I − J. A singular system gets the least-squares answer of least
-norm, and one that cannot be resolved gets NaN.
+norm, in which equations come before inequalities. One that cannot be resolved gets NaN.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from fgjax.base.islands import island, widened_for_island
 from fgjax.base.members import is_live, worst_member
-from fgjax.base.vectors import Scalar, inner, largest, norm, ratio, select, where
-from fgjax.derivatives.refinement import Accuracy, Refined, Refinement
-from fgjax.model.face import Face, System, dense_if, preconditioner
-from fgjax.model.hessian import EVEN, Hessian
-from fgjax.model.scaling import penalties_for
-from fgjax.model.splitting import Block, Splitting
-from fgjax.numerics.conjugate_gradients import NOISY_CURVATURE, NULL_CURVATURE
+from fgjax.base.vectors import PyTree, Scalar, cast, inner, largest, select, where
+from fgjax.linear.face import Face
+from fgjax.linear.hessian import Hessian, Smoothness, hessian_at
+from fgjax.linear.solvers import Effort, least_shift, solver_for
+from fgjax.linear.system import System, curvature_of
+from fgjax.numerics.operators import signs
+from fgjax.optimality.scaling import shortest_steps, steps_for
+from fgjax.optimality.splitting import Splitting
+from fgjax.problem import Problem
 
-Pair = tuple[jax.Array, jax.Array]
+Vectors = tuple[jax.Array, jax.Array]  # like x, and like the multipliers
 
-_DOUBT = 0.02  # the largest share of an answer that rounding may be seen to have made
-_JOINED_MARGIN = 4  # ρ over the largest curvature, where a higher ρ would only add rounding
-_PLAIN_STEPS = 50  # of conjugate gradients, besides two for each variable, before a factorisation
+_PLAIN, _THOROUGH, _STIFF = range(3)  # the attempts: by products; for a singular K; for weak rows
+_STIFFNESS = 1e2, 1e8  # an inequality's ρ over the metric, at first and in the last attempt
+_PRIORITY = 100.0  # of an equation's ρ over an inequality's
+_NULL = 16  # times the least shift: the curvature that counts as none
+_LEVEL = 16  # entries of K's diagonal within this factor share one shift
+_FILTERS = 6  # passes that each leave a few thousandths of a vector's part in the null space
+_NOISE = 1e-3  # of the answer: the most that refinements which have stopped gaining may change it
+_TURN = 8  # noise undoes more than 1/_TURN of the last refinement
+_MOST_REFINEMENTS = 50
+_MOST_PASSES = 8  # over conflicting rows; each leaves 1/_PRIORITY of an equation's miss
+_PLAIN_PRODUCTS = 50  # besides two for each variable, before a factorisation is the better buy
 
-# What an attempt does. A failure leads further on, or to a looser try, so the sequence ends.
-_DIRECT, _FACTORISED, _FIND_RANGE, _IN_RANGE, _DONE = range(5)
 
+class Layout(NamedTuple):
+    """The forward solve's static choices, which the derivative follows."""
 
-class _Attempt(NamedTuple):
-    stage: jax.Array
-    first: jax.Array
-    second: jax.Array
-    is_trimmed: jax.Array  # whether `second` has lost the part that dependent rows cannot meet
-    blur: jax.Array  # the relative error of `first`, once it has been moved into the range
-    steps_left: jax.Array
-    answer: Pair
+    smoothness: Smoothness
+    splits: bool
+    dense: bool  # whether to factorise at once, with the operators formed as matrices
+    may_factorise: bool
+    width: int
 
 
 class Linearised(NamedTuple):
@@ -47,153 +56,225 @@ class Linearised(NamedTuple):
 
     Attributes:
         hessian: f's.
-        face: the prox's Jacobian, taken with the penalties `gentle`.
-        gentle: penalties at which the multipliers move the prox's argument visibly.
-        metric: a positive curvature for each entry.
-        factorises: True to factorise at once, None to do so if need be, False never to.
+        face: the prox's Jacobian, at steps 1/ρ by which the multipliers move its argument visibly.
+        solution: the problem, x, the prox's argument and the metric, all as constants.
+        layout: how to solve.
         tol: the relative accuracy to reach.
-        max_steps: the most conjugate-gradient steps, along the longest solve of each attempt.
+        max_steps: the most products with the matrix, or refinements with its factor, in one pass.
     """
 
     hessian: Hessian
     face: Face
-    gentle: jax.Array
-    metric: jax.Array
-    factorises: bool | None
+    solution: tuple[Problem, PyTree, jax.Array, jax.Array]
+    layout: Layout
     tol: Scalar
     max_steps: Scalar
 
-    def apply(self, x: jax.Array, multipliers: jax.Array) -> Pair:
+    def apply(self, x: jax.Array, multipliers: jax.Array) -> Vectors:
         """The left-hand sides."""
         splitting, face = self.face.splitting, self.face
         first = self.hessian.product(x) + splitting.adjoint(multipliers)
-        return first, face.normal(splitting.linear(x)) - face.tangent(multipliers / self.gentle)
+        return first, face.normal(splitting.linear(x)) - face.tangent(multipliers * face.steps)
 
-    def solve(self, first: jax.Array, second: jax.Array) -> Pair:
-        """The solution."""
-        system, factors = self._firm()
-        return self._solve(system, first, factors * second, transposed=False)
+    def solve(self, targets: Vectors, transposed: bool, is_needed: jax.Array) -> Vectors:
+        """The solution of the system or of its transpose, or NaN; arbitrary unless `is_needed`."""
 
-    def solve_transposed(self, first: jax.Array, second: jax.Array) -> Pair:
-        """The solution of the transposed system."""
-        system, factors = self._firm()
-        x, multipliers = self._solve(system, first, second, transposed=True)
-        return x, factors * multipliers
+        last_level = _STIFF if self.layout.may_factorise else _THOROUGH
 
-    def _firm(self) -> tuple[System, jax.Array]:
-        """The same equations with penalties so large that few refinements are needed.
+        def attempt(last: tuple[jax.Array, Vectors, jax.Array]) -> Any:
+            level, answer, goes_on = last
+            found, is_solved = _Solver(self, level, goes_on).solve(*given(), transposed)
+            answer = select(goes_on & is_solved, cast(found, targets[0].dtype), answer)
+            return level + 1, answer, goes_on & ~is_solved & (level < last_level)
 
-        Multiplying a separable row by a factor turns it into that of a larger ρ.
-        """
-        splitting, slopes, metric = self.face.splitting, self.face.slopes, self.metric
-        large = jnp.finfo(metric.dtype).eps ** -(1 / 2 if splitting.coupled else 1 / 3)
-        plain = penalties_for(splitting, metric)
-        if splitting.has_own and splitting.blocks[0].term.is_separable:
-            metric *= 1 + large * (1 - slopes[: len(metric)])  # a row is met by the free entries
-        soft = jnp.minimum(penalties_for(splitting, metric).soft, plain.stiff)
-        is_separable = splitting.where(lambda block: block.term.is_separable)
-        rho = where(is_separable, jnp.maximum(large * soft, self.gentle), self.gentle)
-        factors = where(is_separable, 1 / (1 - slopes + slopes * (rho / self.gentle)), 1)
-        face = self.face.with_slopes(1 - (1 - slopes) * factors)
-        return System(self.hessian.product, face, rho, jnp.zeros_like(metric)), factors
+        def given() -> Vectors:
+            return widened_for_island(targets, targets[0].dtype)
 
-    def _solve(self, system: System, first: jax.Array, second: jax.Array, transposed: bool) -> Pair:
+        def attempts() -> Vectors:
+            level = jnp.int32(_THOROUGH if self.layout.dense else _PLAIN)
+            first = level, jax.tree.map(lambda v: v * jnp.nan, targets), is_needed
+            return jax.lax.while_loop(lambda last: worst_member(last[2]), attempt, first)[1]
+
+        return island(attempts, is_needed, self.layout.width)
+
+
+class _Refined(NamedTuple):
+    x: jax.Array
+    multipliers: jax.Array
+    step: jax.Array  # the last one in x
+    excess: jax.Array  # of the targets of the rows, which dependent rows cannot meet
+    steps: jax.Array
+    is_solved: jax.Array
+    goes_on: jax.Array
+
+
+class _Pass(NamedTuple):
+    x: jax.Array
+    multipliers: jax.Array
+    targets: jax.Array
+    is_solved: jax.Array
+    conflicts: jax.Array
+    passes: jax.Array
+
+
+class _Solver:
+    """One attempt. After the first, the matrix is factorised if it may be."""
+
+    def __init__(self, system: Linearised, level: jax.Array, is_active: jax.Array) -> None:
+        layout, narrow, self.is_active = system.layout, system.face.steps.dtype, is_active
+        wide = widened_for_island((system.solution, system.face.steps), narrow)
+        (problem, x, v, self.metric), self.gentle = wide
+        self.splitting = splitting = Splitting(problem, x, layout.splits, layout.dense)
+        is_formed: Any = layout.dense or (layout.may_factorise and level > _PLAIN)
+        linearised = hessian_at(problem.objective.prepared(v.dtype), x, layout.smoothness)
+        hessian = curvature_of(linearised, is_formed)
+
+        is_held, (lower, upper) = system.face.slopes == 0, splitting.bounds()
+        self.is_inequality = splitting.mask(lambda block: block.term.is_separable) & (lower < upper)
+        stiffness = where(level == _STIFF, _STIFFNESS[1], _STIFFNESS[0])
+        self.steps = self._steps(is_held, hessian.diagonal) / stiffness
+        pair = splitting.pair(v, 0 * v, self.gentle)
+        self.face = Face(splitting, pair.point + self.steps * pair.multiplier, self.steps, is_held)
+
         # Entries of like curvature share one scale, so that "least norm" is the Euclidean one.
-        diagonal = _levelled(system.diagonal(self.metric), largest(self.metric))
-        sizes = first / jnp.sqrt(diagonal), second * jnp.sqrt(system.penalties)
-        size = largest(sizes)
+        bare = System(hessian, self.face.parts(), 0 * self.metric)
+        diagonal = where(bare.diagonal() > 0, bare.diagonal(), self.metric)
+        self.shift = _NULL * least_shift(_levelled(diagonal))
+        self.system, self.tol = bare._replace(shift=self.shift), system.tol
+        self.inverse = solver_for(self.system)
+        self.products = jnp.asarray(system.max_steps, jnp.int32)
+        most = where(is_formed, self.products, _MOST_REFINEMENTS)
+        self.refinements = jnp.minimum(most, _MOST_REFINEMENTS)
+        if layout.may_factorise:
+            self.products = jnp.minimum(self.products, 2 * len(diagonal) + _PLAIN_PRODUCTS)
+        probe = signs(1, diagonal)[0] * (1 + signs(1, diagonal, 1)[0] / 3) * jnp.sqrt(self.shift)
+        share = jnp.sqrt(self.shift) * self.inverse(probe, Effort(0)).solution
+        is_singular = (level == _THOROUGH) & where(is_formed, largest(share) > _NOISE, True)
+        self.filters = _FILTERS * worst_member(is_singular)
 
-        def advance(last: _Attempt) -> _Attempt:
-            found = self._attempt(system, diagonal, last, transposed)
-            return select(
-                is_live(last.stage < _DONE), self._next(system, diagonal, last, found), last
-            )
+    def _steps(self, is_held: jax.Array, diagonal: jax.Array) -> jax.Array:
+        """1/ρ at stiffness 1. The free entries meet a row, and any one a prox that joins them."""
+        splitting, metric = self.splitting, self.metric
+        steps = steps_for(splitting, metric)
+        if splitting.has_own:
+            by_free = steps_for(splitting, metric * where(is_held[: len(metric)], _PRIORITY**2, 1))
+            steps = where(splitting.mask(lambda block: block.is_row), by_free, steps)
+        steps = jnp.minimum(steps, _PRIORITY * shortest_steps(splitting, metric, diagonal))
+        return steps / where(self.is_inequality, 1, _PRIORITY)
 
-        steps, unknown = jnp.asarray(self.max_steps, jnp.int32), (first + jnp.nan, second + jnp.nan)
-        targets, zero = (ratio(first, size), ratio(second, size)), jnp.zeros_like(size)
-        start = _Attempt(jnp.int32(_DIRECT), *targets, jnp.asarray(False), zero, steps, unknown)
-        end = jax.lax.while_loop(lambda last: worst_member(last.stage < _DONE), advance, start)
-        return size * end.answer[0], size * end.answer[1]
+    def solve(
+        self, first: jax.Array, second: jax.Array, transposed: bool
+    ) -> tuple[Vectors, jax.Array]:
+        """The answer, and whether it was found.
 
-    def _attempt(
-        self, system: System, diagonal: jax.Array, at: _Attempt, transposed: bool
-    ) -> Refined:
-        eps, zeros = jnp.finfo(diagonal.dtype).eps, jnp.zeros_like(diagonal)
-        finds_range, is_singular = at.stage == _FIND_RANGE, at.stage >= _FIND_RANGE
-        factorises: Any = self.factorises
-        limit = where(at.stage < _DONE, at.steps_left, 0)
-        if factorises is None:
-            factorises = worst_member(at.stage == _FACTORISED)
-            plain = jnp.minimum(limit, 2 * len(zeros) + _PLAIN_STEPS)
-            limit = where(at.stage == _DIRECT, plain, limit)
-        # A larger shift keeps the factor's rounding out of the null space.
-        shift = where(is_singular, eps**0.25, NOISY_CURVATURE * eps * len(zeros) ** 0.5)
-        matrix = dense_if(factorises, self.hessian.matrix, zeros)
-        precondition = preconditioner(system, matrix, diagonal, shift, factorises)[0]
+        With w = dλ + ρ·second, the system is `_refined`'s symmetric one, whatever ρ was. Passing dx
+        through the prox once more makes its zeros exact and its tiny entries accurate.
+        """
+        splitting, face, size = self.splitting, self.face, len(first) * self.splitting.has_own
+        rest, pushed = (0, splitting.size - size), second / self.gentle
+        if not transposed:
+            first += splitting.adjoint(pushed)
+            x, w, targets, is_solved, *_ = self._with_equations_kept(first, second)
+            through = targets + face.tangent(splitting.linear(x) - targets + self.steps * w)
+            return (through[:size] if size else x, w - pushed), is_solved
+        own = jnp.pad(first[:size], rest)
+        through = face.tangent(own)
+        first = through[:size] if size else first
+        targets = second + self.steps * through
+        x, w, _, is_solved, *_ = self._with_equations_first(first, targets, own - through)
+        return (x, w + splitting.linear(x) / self.gentle - pushed), is_solved
 
-        # Solving K·y = K·b leaves the part of b in K's range, for which there is a solution.
-        image = jax.lax.cond(
-            worst_member(finds_range), lambda: system.product(at.first / diagonal)[0], lambda: zeros
-        )
-        targets = select(finds_range, (image, 0 * at.second), (at.first, at.second))
-        accuracy = Accuracy(
-            tol=where(finds_range, 0, self.tol),
-            blur=where(finds_range, NOISY_CURVATURE * eps, at.blur),
-            flat=where(is_singular, NOISY_CURVATURE * eps, NULL_CURVATURE * eps**2),
-            steps=limit,
-            refines=~finds_range,
-        )
-        return Refinement(system, precondition, self.metric, accuracy, transposed).run(*targets)
+    def _is_large(self, excess: jax.Array, targets: jax.Array) -> jax.Array:
+        """Whether rows that conflict are missed by more than `tol` of their targets."""
+        allowed = self.tol**2 / _PRIORITY * inner(targets / self.steps, targets)
+        return inner(excess / self.steps, excess) > allowed
 
-    def _next(
-        self, system: System, diagonal: jax.Array, last: _Attempt, found: Refined
-    ) -> _Attempt:
-        """Keep the answer, or choose what to try."""
-        eps, root = jnp.finfo(diagonal.dtype).eps, jnp.sqrt(system.penalties)
-        stage, finds_range = last.stage, last.stage == _FIND_RANGE
-        # An answer that is mostly a null direction has a curvature that no fresh product repeats.
-        doubt = abs(inner(found.x, self.hessian.product(found.x) - found.curved))
-        pushed = inner(system.face.splitting.linear(found.x), found.multipliers)
-        is_null = doubt > _DOUBT * (abs(inner(found.x, found.curved)) + abs(pushed))
-        is_null = found.singular | (is_null & (found.flattest < eps**0.5) & (stage < _FIND_RANGE))
-        # Finding the range magnifies rounding along the flattest direction, and so does the solve.
-        gathered = NOISY_CURVATURE * eps * jnp.sqrt(found.steps.astype(root.dtype) + 1)
-        blur = ratio(gathered, jnp.minimum(found.flattest, 1), jnp.inf)
-        is_solved = ~found.failed & ~is_null & (~finds_range | (blur < _DOUBT))
-        sizes = norm(last.second * root) + norm(found.multipliers / root)
-        is_met = norm(found.excess * root) <= eps**0.5 * sizes
-        trims = is_solved & ~is_met & ~last.is_trimmed & ~finds_range
+    def _passes(self, again: Callable[[_Pass], _Pass], x: jax.Array, targets: jax.Array) -> _Pass:
+        """Repeat a pass while rows conflict."""
 
-        may_factorise = self.factorises is None and stage == _DIRECT
-        after_failure = where(may_factorise, _FACTORISED, _DONE)
-        after_failure = where(is_null & (stage < _FIND_RANGE), _FIND_RANGE, after_failure)
-        # The blur was only an estimate. If a solve has met the null space, it was too low.
-        is_blurred = (stage == _IN_RANGE) & is_null & (2 * last.blur < _DOUBT)
-        after_failure = where(is_blurred, _IN_RANGE, after_failure)
-        after_success = where(finds_range, _IN_RANGE, where(trims, stage, _DONE))
-        steps_left = last.steps_left - found.steps
-        stage = where(is_solved, after_success, where(steps_left > 0, after_failure, _DONE))
-        return _Attempt(
-            stage.astype(jnp.int32),
-            where(finds_range, diagonal * found.x, last.first),
-            where(trims, last.second - found.excess, last.second),
-            last.is_trimmed | trims,
-            where(finds_range, blur, last.blur * (1 + is_blurred)),
-            steps_left,
-            select(is_solved & ~finds_range, (found.x, found.multipliers), last.answer),
-        )
+        def one(last: _Pass) -> _Pass:
+            now = again(last)
+            goes_on = now.is_solved & now.conflicts & (last.passes < _MOST_PASSES)
+            now = now._replace(conflicts=goes_on, passes=last.passes + 1)
+            return select(is_live(last.conflicts), now, last)
+
+        start = _Pass(x, targets, targets, jnp.asarray(False), self.is_active, jnp.int32(0))
+        return jax.lax.while_loop(lambda last: worst_member(last.conflicts), one, start)
+
+    def _with_equations_kept(self, first: jax.Array, targets: jax.Array) -> _Pass:
+        """`_refined`, after the inequalities' targets have given way to the equations'."""
+
+        def again(last: _Pass) -> _Pass:
+            found = self._refined(first, last.targets, last.conflicts)
+            excess = self.is_inequality * found.excess
+            conflicts = self._is_large(excess, last.targets) & (last.passes < _MOST_PASSES)
+            targets = last.targets - conflicts * excess
+            return _Pass(*found[:2], targets, found.is_solved, conflicts, last.passes)
+
+        return self._passes(again, first, targets)
+
+    def _with_equations_first(self, first: jax.Array, targets: jax.Array, more: jax.Array) -> _Pass:
+        """Its transpose: the multipliers, with `more`, move from inequalities to equations."""
+        has_both = jnp.any(self.is_inequality) & ~jnp.all(self.is_inequality)
+
+        def again(last: _Pass) -> _Pass:
+            is_first, moved = last.passes == 0, self.is_inequality * last.multipliers * self.steps
+            found = self._refined(is_first * first, where(is_first, targets, moved), last.conflicts)
+            later = last.x, last.multipliers - found.excess / self.steps
+            x, w = select(is_first, (found.x, found.multipliers + more), later)
+            conflicts = where(is_first, has_both, self._is_large(found.excess, w * self.steps))
+            return _Pass(x, w, targets, found.is_solved, conflicts, last.passes)
+
+        return self._passes(again, first, targets)
+
+    def _pseudoinverse(self, residual: jax.Array, effort: Effort) -> tuple[jax.Array, jax.Array]:
+        """K⁺·residual. The shift over K is 1 on the null space and nearly 0 elsewhere."""
+        effort = effort._replace(residual=effort.residual * (self.filters == 0))
+
+        def one(index: jax.Array, last: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            v, is_solved = last
+            answer = self.inverse(v, effort)
+            null = self.shift * answer.solution
+            return where(index == self.filters, null, v - null), is_solved & answer.is_solved
+
+        start = residual, jnp.asarray(True)
+        v, is_solved = jax.lax.fori_loop(0, 2 * self.filters + 1, one, start)
+        return v / self.shift, is_solved
+
+    def _refined(self, first: jax.Array, targets: jax.Array, is_active: jax.Array) -> _Refined:
+        """dx and w with H·dx + Mᵀw = first and N·(M·dx − targets) = J·w/ρ, by refinement."""
+        splitting, normal, metric = self.splitting, self.face.normal, self.metric
+        whole = first + splitting.adjoint(normal(targets) / self.steps)
+        share = (_NOISE * self.tol) ** 2
+        reach = inner(whole / self.system.diagonal(), whole)
+        effort = Effort(where(is_active, self.products, 0), share * reach, share)
+
+        def advance(at: _Refined) -> _Refined:
+            pushes = normal((splitting.linear(at.x) - targets) / self.steps + at.multipliers)
+            residual = first - self.system.hessian.product(at.x) - splitting.adjoint(pushes)
+            step, is_found = self._pseudoinverse(residual, effort)
+            x, multipliers = at.x + step, pushes + normal(splitting.linear(step)) / self.steps
+            change, size = inner(metric * step, step), inner(metric * x, x)
+            # Noise turns back and stays as large, where an approach keeps its way or shrinks.
+            is_noise = inner(metric * step, at.step) < -inner(metric * at.step, at.step) / _TURN
+            is_noise &= change <= _NOISE**2 * size
+            is_solved = is_noise | (change <= share * (size + self.tol * reach))
+            is_solved &= is_found & (at.steps > 0)
+            is_null = inner(self.shift * step, step) > inner(residual, step) / 2
+            goes_on = is_found & ~is_solved & ~(is_null & (self.filters == 0))
+            goes_on &= (at.steps + 1 < self.refinements) & jnp.isfinite(size)
+            excess = (at.multipliers - multipliers) * self.steps
+            now = _Refined(x, multipliers, step, excess, at.steps + 1, is_solved, goes_on)
+            return select(is_live(at.goes_on), now, at)
+
+        zeros = 0 * first, 0 * targets
+        start = _Refined(*zeros, *zeros, jnp.int32(0), jnp.asarray(False), is_active)
+        end = jax.lax.while_loop(lambda at: worst_member(at.goes_on), advance, start)
+        # What conflicting rows cannot meet has been added to their multipliers at every step.
+        return end._replace(multipliers=end.multipliers + end.steps * end.excess / self.steps)
 
 
-def gentle_penalties(splitting: Splitting, metric: jax.Array) -> jax.Array:
-    """For each row, a penalty of about the size of the curvature that it meets."""
-
-    def of_block(block: Block, soft: jax.Array, stiff: jax.Array) -> jax.Array:
-        return soft if block.term.is_separable else _JOINED_MARGIN * stiff
-
-    return splitting.map(of_block, *penalties_for(splitting, metric))
-
-
-def _levelled(diagonal: jax.Array, top: jax.Array) -> jax.Array:
-    """Each entry rounded to `top` times a whole power of `EVEN`, mostly upward."""
-    powers = jnp.ceil(jnp.log(diagonal / top) / jnp.log(EVEN) - 1 / 4)
-    return top * jnp.asarray(EVEN, diagonal.dtype) ** powers
+def _levelled(diagonal: jax.Array) -> jax.Array:
+    """Each entry rounded to the least one times a whole power of `_LEVEL`."""
+    least = jnp.min(diagonal)
+    return least * _LEVEL ** jnp.floor(jnp.log(diagonal / least) / jnp.log(_LEVEL) + 1 / 4)

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 
 from fgjax.base.vectors import Scalar, largest, norm, where
-from fgjax.model.splitting import Splitting
 from fgjax.numerics.operators import signs
+from fgjax.optimality.splitting import Splitting
 
 _LONGEST = 5e-4  # relative step: in float32 a longer one crosses kinks, and a shorter one drowns
 _MISMATCH = 0.03  # above what a search that stops at a few roundings leaves in a difference
@@ -29,7 +29,7 @@ def has_right_derivative(
     Only blocks that do not vouch for their derivative are judged.
     """
     parameters, v, steps = jax.lax.stop_gradient((parameters, v, steps))
-    doubtful = splitting_with(parameters).where(lambda block: not block.term.has_exact_derivative)
+    doubtful = splitting_with(parameters).mask(lambda block: not block.term.has_exact_derivative)
     if not doubtful.any():
         return jnp.asarray(True)
     eps = jnp.finfo(v.dtype).eps

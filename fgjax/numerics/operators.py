@@ -34,9 +34,8 @@ class Operator(NamedTuple):
     offset: jax.Array | None = None  # None only for the identity
     matrix: jax.Array | None = None  # M, if it is at hand as a dense array
     is_probed: bool = False  # whether the products with squared entries are estimates
-    entries: tuple[jax.Array, jax.Array, jax.Array] | None = (
-        None  # if sparse: values, rows, columns
-    )
+    # If M's entries are at hand: the two products of the matrix with a function applied to each.
+    entrywise: Callable[[Map], tuple[Map, Map]] | None = None
 
     @property
     def is_identity(self) -> bool:
@@ -75,31 +74,25 @@ def identity(like: jax.Array) -> Operator:
 
 def matrix_operator(matrix: Any, offset: jax.Array, dense: bool) -> Operator:
     """The operator of a dense or BCOO matrix. With `dense`, a sparse one is filled in."""
-    is_sparse = hasattr(matrix, "todense")
+    is_sparse, (height, width) = hasattr(matrix, "todense"), matrix.shape
     if is_sparse and not dense and matrix.n_sparse == 2:
-        rows, columns = matrix.indices.T
+        (rows, columns), entries, M = matrix.indices.T, matrix.data.astype(offset.dtype), None
 
         def product(data: jax.Array, read: jax.Array, write: jax.Array, size: int) -> Map:
             return lambda v: jax.ops.segment_sum(data * v.at[read].get(fill_value=0), write, size)
 
-        data, (height, width) = matrix.data.astype(offset.dtype), matrix.shape
-        maps = [
-            product(entries, *way)
-            for entries in (data, data**2)
-            for way in ((columns, rows, height), (rows, columns, width))
-        ]
-        operator = Operator(height, maps[0], maps[1], maps[2], maps[3], offset)
-        return operator._replace(entries=(data, rows, columns))
-    M = jnp.asarray(matrix.todense() if is_sparse else matrix, offset.dtype)
-    squared = M**2
+        def products(data: jax.Array) -> tuple[Map, Map]:
+            return product(data, columns, rows, height), product(data, rows, columns, width)
+
+    else:
+        entries = M = jnp.asarray(matrix.todense() if is_sparse else matrix, offset.dtype)
+
+        def products(data: jax.Array) -> tuple[Map, Map]:
+            return (lambda v: data @ v), (lambda v: v @ data)
+
+    maps = *products(entries), *products(entries**2)
     return Operator(
-        len(M),
-        lambda v: M @ v,
-        lambda v: v @ M,
-        lambda v: squared @ v,
-        lambda v: v @ squared,
-        offset,
-        M,
+        height, *maps, offset, M, entrywise=lambda function: products(function(entries))
     )
 
 

@@ -52,20 +52,6 @@ class Columns(Protocol):
         """A pytree like x that is True where those points may be nonzero."""
 
 
-class Centred(Protocol):
-    """f in variables u that keep more of its digits. They differ from x in the intercept alone."""
-
-    @property
-    def objective(self) -> "Objective":
-        """The function with objective(inward(x)) = f(x)."""
-
-    def inward(self, x: PyTree) -> PyTree:
-        """u, which is linear in x."""
-
-    def outward(self, u: PyTree) -> PyTree:
-        """The inverse of `inward`."""
-
-
 class Objective(Node):
     """A smooth convex function f that holds its data. Subclass it, and write `__call__`.
 
@@ -153,16 +139,12 @@ class Objective(Node):
         """The Hessian at `x` as a dense matrix, if f holds one already; or None."""
         return None
 
+    def formed_hessian(self, x: PyTree) -> jax.Array | None:
+        """The Hessian at `x` as a matrix, if f can form it faster than by products; or None."""
+        return self.hessian_matrix(x)
+
     def columns(self, x: PyTree) -> Columns | None:
         """The columns of f's matrix, if it is so large that a few are worth copying; or None."""
-        return None
-
-    def centred(self, dtype: Any, is_free: Scalar = True) -> Centred | None:
-        """f with its columns centred, if it has an intercept and a dense matrix; or None.
-
-        A set or a penalty that ignores the intercept is the same in the new variables. If
-        `is_free`, which may be traced, is False, the change is the identity.
-        """
         return None
 
     def is_convex(self) -> jax.Array:

@@ -17,10 +17,9 @@ from fgjax.base.checks import every
 from fgjax.base.convert import as_array, as_matrix, is_sparse, unboxed, warn_unless_finite
 from fgjax.base.node import Condition, static
 from fgjax.base.precision import matmul
-from fgjax.base.vectors import PyTree, Scalar, cast, ratio, where
+from fgjax.base.vectors import PyTree, Scalar, cast, ratio, row_major, total, where
 from fgjax.objectives import matrices
-from fgjax.objectives.base import Centred, Columns, Tangent, refuse_args
-from fgjax.objectives.centring import CentredModel
+from fgjax.objectives.base import Columns, Tangent, refuse_args
 from fgjax.objectives.columns import ModelColumns
 from fgjax.objectives.composed import ImageLoss
 from fgjax.objectives.rows import as_weights, is_missing, row_conditions, row_factors
@@ -197,16 +196,6 @@ class LinearModel(ImageLoss):
         factors = row_factors(self._reduction, model.weights, self._rows)
         return model._replace(weights=factors, reduction="sum")
 
-    def centred(self, dtype: Any, is_free: Scalar = True) -> Centred | None:
-        if not self.intercept or is_sparse(self.A):
-            return None
-        # Any shift of the columns is the same f, so the means need no derivative.
-        model = jax.lax.stop_gradient(cast(self, dtype)).cleaned()
-        weights = jnp.ones(self._rows, dtype) if model.weights is None else model.weights
-        means = matrices.adjoint(model.A, ratio(weights, weights.sum()))
-        means = where(is_free & jnp.isfinite(means), means, 0)
-        return CentredModel(self._replace(A=cast(self.A, dtype) - means[None]), means)
-
     def weighted(self, rows: jax.Array) -> jax.Array:
         """An array with each row multiplied by that row's share of f."""
         factors = row_factors(self._reduction, self.weights, self._rows)
@@ -214,7 +203,7 @@ class LinearModel(ImageLoss):
 
     def reduced(self, rows: jax.Array) -> jax.Array:
         """The weighted sum or mean of all entries."""
-        return self.weighted(jnp.sum(rows)) if self.weights is None else self.weighted(rows).sum()
+        return self.weighted(total(rows)) if self.weights is None else total(self.weighted(rows))
 
     def image(self, x: PyTree) -> jax.Array:
         coef, intercept = self.parts(x)
@@ -236,6 +225,13 @@ class LinearModel(ImageLoss):
         curvatures = self.weighted(self.row_curvatures(self.image(x)))
         coef = matrices.squared_adjoint(self.A, curvatures)
         return self.joined(coef, curvatures.sum(axis=0))
+
+    def formed_hessian(self, x: PyTree) -> jax.Array | None:
+        if is_sparse(self.A) or self.parts(x)[0].ndim > 1:
+            return None
+        curvatures = self.weighted(self.row_curvatures(self.image(x)))
+        design = jnp.column_stack([self.A, jnp.ones_like(curvatures)]) if self.intercept else self.A
+        return matmul(row_major(design.T) * curvatures[None], design)
 
     def columns(self, x: PyTree) -> Columns | None:
         pays = not is_sparse(self.A) and self.A.size > matrices.LARGE and self.A.shape[1] >= _WIDE

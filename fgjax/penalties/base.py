@@ -21,6 +21,7 @@ from fgjax.base.vectors import (
     working_dtype,
 )
 from fgjax.numerics.affine_maps import AffineMap
+from fgjax.numerics.cones import Limit
 from fgjax.sets.base import Slack
 from fgjax.sets.subclassing import Method, checked_point, converted_fields, wrap_methods
 
@@ -104,6 +105,9 @@ class Penalty(Node):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
+        if "prox" in vars(cls) and "barrier" not in vars(cls):  # the parent's is another penalty's
+            for name in ("barrier", "barrier_extras"):
+                setattr(cls, name, vars(Penalty)[name])
         wrap_methods(
             cls, value=_checked_value, prox=_checked_prox, prox_by_entry=_checked_prox_by_entry
         )
@@ -220,6 +224,14 @@ class Penalty(Node):
     def keeps_psd(self) -> bool:
         """Whether ψ is finite only on positive semidefinite matrices."""
         return False
+
+    def barrier_extras(self, x: PyTree) -> int:
+        """How many variables of its own `barrier` needs, as for an epigraph."""
+        return 0
+
+    def barrier(self, x: PyTree, extras: Any = None) -> list[Limit] | None:
+        """ψ as cones and costs of affine functions of x and `extras`; or None."""
+        return None
 
     def as_entrywise(self) -> "Entrywise | None":
         """The penalty in the form that has a closed-form gap between bounds; or None."""

@@ -11,7 +11,8 @@ import optax
 from fgjax.base.checks import every, matching
 from fgjax.base.convert import as_parameter
 from fgjax.base.node import Condition
-from fgjax.base.vectors import PyTree, Scalar, clip, ratio, total, where
+from fgjax.base.vectors import PyTree, Scalar, clip, ratio, ravel, total, where
+from fgjax.numerics.cones import Limit, Ridge, kinked
 from fgjax.numerics.thresholds import project_box, soft_threshold
 from fgjax.penalties.base import Penalty, least_share, share_within
 from fgjax.penalties.parameters import (
@@ -149,6 +150,18 @@ class Entrywise(Penalty):
 
     def prox_by_entry(self, x: PyTree, steps: PyTree) -> PyTree:
         return self._map(self.entry_prox, x, steps)
+
+    def barrier(self, x: PyTree, extras: Any = None) -> list[Limit] | None:
+        if self.has_domain:
+            return None
+
+        def spread(name: str) -> Array:
+            parts = self._map(lambda leaf, c: jnp.full_like(leaf, getattr(c, name)), x)
+            return ravel(parts)[0]
+
+        v, kinds = ravel(x)[0], self.coefficients(*(np.float64(0) for _ in vars(self)))
+        kinks = [] if kinds.left is None else [kinked(v, -spread("left"), spread("right"))]
+        return kinks + ([] if kinds.curvature is None else [(Ridge(spread("curvature")), v)])
 
     def nearest(self, x: PyTree) -> PyTree:
         return self._map_between(lambda x, bounds, c: _clipped(x, *bounds), FREE, x)

@@ -11,6 +11,7 @@ from fgjax.base.checks import every, is_traced, matching
 from fgjax.base.convert import as_parameter
 from fgjax.base.node import Condition
 from fgjax.base.vectors import PyTree, Scalar, ratio, ravel, root, total, where
+from fgjax.numerics.cones import Limit, bounded_norm, kinked
 from fgjax.numerics.scaling import unit_for
 from fgjax.penalties.base import Norm, least_share, share_within
 from fgjax.penalties.parameters import (
@@ -192,6 +193,20 @@ class GroupLasso(Norm):
 
         restore, parts = self._grouped(x)
         return restore([shrink(*part) for part in parts])
+
+    def barrier_extras(self, x: PyTree) -> int:
+        return sum((*leaf.shape, 1)[0] for leaf in jax.tree.leaves(x))
+
+    def barrier(self, x: PyTree, extras: Any = None) -> list[Limit] | None:
+        if self.groups is not None:  # traced labels give cones no shape
+            return None
+        limits = []
+        for leaf, rows in self._grouped(x)[1]:
+            norms, extras = jnp.split(extras, [len(jnp.atleast_1d(leaf))])
+            if leaf.size:
+                cone = bounded_norm(leaf.reshape(len(norms), -1), norms)
+                limits += [cone, kinked(norms, rows[0], rows[0])]
+        return limits
 
     def certifies(self, x: PyTree) -> bool:
         return may_be_positive(self.weight)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from fgjax.base.checks import as_scalar, non_negative, positive
 from fgjax.base.node import Condition
 from fgjax.base.vectors import PyTree, Scalar, clip, inner, ratio, ravel, total, where
+from fgjax.numerics.cones import Limit, kinked
 from fgjax.numerics.thresholds import SUM_ROUNDING, project_capped_simplex
 from fgjax.penalties.base import Penalty, above_zero
 from fgjax.sets.base import Slack
@@ -76,6 +77,15 @@ class SumLargest(Penalty):
         # With no fall, equal entries must not be coupled.
         level = where(fall == 0, v - fall * (falls / jax.lax.stop_gradient(cap)), level)
         return restore(where(tied, level, where(top, v - fall, v)))
+
+    def barrier_extras(self, x: PyTree) -> int:
+        return 1
+
+    def barrier(self, x: PyTree, extras: Any = None) -> list[Limit] | None:
+        """The least over t of k·t + Σ max(x − t, 0) (Rockafellar and Uryasev, 2000)."""
+        v = ravel(x)[0]
+        k, weight = self._numbers(v)
+        return [kinked(v - extras, 0, weight), kinked(extras, k * weight, k * weight)]
 
     def certifies(self, x: PyTree) -> bool:
         return False

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from fgjax.base.checks import as_scalar
 from fgjax.base.node import Condition
 from fgjax.base.vectors import PyTree, Scalar, largest, norm, ravel, total, where
+from fgjax.numerics.cones import Limit, between, bounded_norm, kinked
 from fgjax.numerics.lp import l2_lmo
 from fgjax.numerics.singular_thresholding import shrink_singular_values
 from fgjax.numerics.spectral import singular_values
@@ -76,6 +77,12 @@ class L2(ScaledNorm):
     def dual_norm(self, g: PyTree) -> jax.Array:
         return norm(g)
 
+    def barrier_extras(self, x: PyTree) -> int:
+        return 1
+
+    def barrier(self, x: PyTree, extras: Any = None) -> list[Limit] | None:
+        return [bounded_norm(ravel(x)[0], extras[0]), kinked(extras, self.weight, self.weight)]
+
     def prox(self, x: PyTree, step: Scalar) -> PyTree:
         (v, restore), level = ravel(x), self.level(step)
         erased = norm(v) < level
@@ -96,6 +103,14 @@ class LInf(ScaledNorm):
 
     def dual_norm(self, g: PyTree) -> jax.Array:
         return total(jax.tree.map(jnp.abs, g))
+
+    def barrier_extras(self, x: PyTree) -> int:
+        return 1
+
+    def barrier(self, x: PyTree, extras: Any = None) -> list[Limit] | None:
+        v = ravel(x)[0]
+        sizes = between(jnp.stack([extras - v, extras + v]), 0, jnp.inf)
+        return [sizes, kinked(extras, self.weight, self.weight)]
 
     def prox(self, x: PyTree, step: Scalar) -> PyTree:
         v, restore = ravel(x)

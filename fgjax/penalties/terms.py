@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from fgjax.base.convert import as_point
 from fgjax.base.node import Node, enforce, static
 from fgjax.base.vectors import PyTree, Scalar, widened, working_dtype
+from fgjax.numerics.cones import Limit
 from fgjax.penalties.base import Penalty, as_step
 from fgjax.sets.base import ConvexSet, Limits, Slack
 from fgjax.sets.subclassing import in_dtypes_of
@@ -150,6 +151,23 @@ class Term(Node):
         form = self.constraint.as_rows(x)
         term = None if form is None else exact_pair(form.separable, self.penalty, x)
         return None if form is None or term is None else Split(term, *form[1:])
+
+    def barrier_extras(self, x: PyTree) -> int:
+        """How many variables of its own `barrier` needs."""
+        return sum(p.barrier_extras(x) for p in (self.constraint, self.penalty) if p is not None)
+
+    def barrier(self, x: PyTree, extras: jax.Array) -> list[Limit] | None:
+        """The cones of the set and of the penalty; None unless each has some.
+
+        Those of a separable term hold ravel(x) itself.
+        """
+        limits = []
+        for part in [part for part in (self.constraint, self.penalty) if part is not None]:
+            own, extras = jnp.split(extras, [part.barrier_extras(x)])
+            if (found := part.barrier(x, own)) is None:
+                return None
+            limits += found
+        return limits
 
     def elastic(self, x: PyTree) -> Elastic | None:
         """h as an elastic net on a box, perhaps with a fixed sum; or None."""

@@ -10,6 +10,7 @@ import numpy as np
 from fgjax.base.convert import as_parameter
 from fgjax.base.node import Condition
 from fgjax.base.vectors import PyTree, Scalar, largest, ravel, working_dtype
+from fgjax.numerics.cones import Limit, kinked
 from fgjax.numerics.taut_string import denoised, fit_string
 from fgjax.penalties.base import Norm, least_share, share_within
 from fgjax.penalties.parameters import forbids, threshold_for, valid_weight, weighted
@@ -67,6 +68,9 @@ class TotalVariation(Norm):
     def nearest(self, x: PyTree) -> PyTree:
         (v, restore), ties = ravel(x), forbids(self._weights(x)).astype(working_dtype(x))
         return restore(fit_string(v, ties, jnp.zeros_like(ties))[0]) if ties.size else x
+
+    def barrier(self, x: PyTree, extras: Any = None) -> list[Limit] | None:
+        return [kinked(jnp.diff(ravel(x)[0]), -self._weights(x), self._weights(x))]
 
     def certifies(self, x: PyTree) -> bool:
         return False

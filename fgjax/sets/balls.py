@@ -1,5 +1,6 @@
 """Balls of vector norms."""
 
+import math
 from collections.abc import Iterator
 from typing import Any, Self
 
@@ -11,6 +12,7 @@ from fgjax.base.convert import as_parameter, as_point
 from fgjax.base.node import Condition
 from fgjax.base.vectors import PyTree, Scalar, inner, norm, ratio, where
 from fgjax.numerics import lp
+from fgjax.numerics.cones import Limit, between, bounded_norm
 from fgjax.numerics.thresholds import project_l1_ball, project_l1_ball_by_entry
 from fgjax.sets.base import ConvexSet, Slack
 from fgjax.sets.variables import as_numbers, flatten, require_numbers, spread
@@ -138,6 +140,14 @@ class L1Ball(Ball):
         nearest = project_l1_ball_by_entry(self.shifted(v, x, -1), radius, steps)
         return restore(self.shifted(nearest, x, 1))
 
+    def barrier_extras(self, x: PyTree) -> int:
+        return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(x))
+
+    def barrier(self, x: PyTree, extras: Any = None) -> list[Limit] | None:
+        v = self.shifted(flatten(x)[0], x, -1)
+        sizes = between(jnp.stack([extras - v, extras + v]), 0, jnp.inf)
+        return [sizes, between(extras.sum(), -jnp.inf, self.radius)]
+
     def unit_lmo(self, g: jax.Array, like: PyTree) -> jax.Array:
         return lp.l1_lmo(g)
 
@@ -158,6 +168,9 @@ class L2Ball(GaugeBall):
 
     def project_centred(self, v: jax.Array, radius: jax.Array, like: PyTree) -> jax.Array:
         return lp.project_l2_ball(v, radius)
+
+    def barrier(self, x: PyTree, extras: Any = None) -> list[Limit] | None:
+        return [bounded_norm(self.shifted(flatten(x)[0], x, -1), self.radius)]
 
     def unit_lmo(self, g: jax.Array, like: PyTree) -> jax.Array:
         return lp.l2_lmo(g)

@@ -6,10 +6,12 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from fgjax.base.checks import matching
 from fgjax.base.convert import as_point
 from fgjax.base.node import Node
-from fgjax.base.vectors import PyTree, Scalar, inner, widened, working_dtype
+from fgjax.base.vectors import PyTree, Scalar, inner, ravel, widened, working_dtype
 from fgjax.numerics.affine_maps import AffineMap
+from fgjax.numerics.cones import Limit, between
 from fgjax.sets.subclassing import Method, checked_point, converted_fields, wrap_methods
 
 if TYPE_CHECKING:
@@ -23,6 +25,7 @@ _OPERATIONS = {
 # These take the place of `project`, so a subclass that replaces it does not inherit them.
 _STAND_INS = {
     "as_rows",
+    "barrier",
     "has_exact_derivative",
     "has_projection_by_entry",
     "inexact",
@@ -213,6 +216,25 @@ class ConvexSet(Node):
     def as_rows(self, x: PyTree) -> LinearRows | None:
         """The set as a separable one and a few dense rows; None if it has no such form."""
         return None
+
+    def barrier_extras(self, x: PyTree) -> int:
+        """How many variables of its own `barrier` needs."""
+        return 0
+
+    def barrier(self, x: PyTree, extras: Any = None) -> list[Limit] | None:
+        """The set as cones that hold affine functions of x and `extras`; or None.
+
+        By default it is read from `as_limits` or `as_rows`.
+        """
+        vector, limits = ravel(x)[0], self.as_limits()
+        if limits is not None and limits.total is None:
+            ends = zip(limits[:2], (-jnp.inf, jnp.inf), strict=True)
+            bounds = (matching(none if end is None else end, x, "bound") for end, none in ends)
+            return [between(vector, *(ravel(bound)[0] for bound in bounds))]
+        if (form := self.as_rows(x)) is None:
+            return None
+        box = [] if form.separable is None else form.separable.barrier(x)
+        return None if box is None else [*box, between(form.rows @ vector, form.lower, form.upper)]
 
     def bind(self, x: PyTree) -> Self:
         """Check that the set fits variables like `x`, and trace any function that it holds."""

@@ -1,10 +1,13 @@
 """The doubly stochastic matrices."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import optax
 
 from fgjax.base.vectors import PyTree, where
+from fgjax.numerics.cones import Limit, between
 from fgjax.numerics.doubly_stochastic import project_doubly_stochastic, with_finite_entries
 from fgjax.numerics.scaling import rescaled
 from fgjax.sets.square import SquareSet
@@ -33,3 +36,8 @@ class Birkhoff(SquareSet):
         rows, columns = optax.assignment.hungarian_algorithm(costs)
         vertex = jnp.zeros_like(costs).at[rows, columns].set(1)
         return restore(where(jnp.isnan(matrix).any(), jnp.nan, vertex))
+
+    def barrier(self, x: PyTree, extras: Any = None) -> list[Limit] | None:
+        matrix = self.read(x)[0]
+        sums = jnp.stack([matrix.sum(axis=0), matrix.sum(axis=1)])
+        return [between(matrix, 0, jnp.inf), between(sums, 1, 1)]

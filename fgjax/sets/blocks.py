@@ -11,6 +11,7 @@ import optax
 from fgjax.base.convert import as_point
 from fgjax.base.node import Condition, enforce, is_valid, static
 from fgjax.base.vectors import PyTree, ratio, ravel, where, working_dtype
+from fgjax.numerics.cones import Limit
 from fgjax.sets.base import ConvexSet, Limits, LinearRows, Slack
 from fgjax.sets.variables import by_leaf, free_slack, is_scalar
 
@@ -123,6 +124,15 @@ class Blocks(ConvexSet):
     def project_by_entry(self, x: PyTree, steps: PyTree) -> PyTree:
         x = as_point(x)
         return assembled(self.apply("project_by_entry", x, steps), x)
+
+    def barrier(self, x: PyTree, extras: Any = None) -> list[Limit] | None:
+        if (linear := super().barrier(x)) is not None:
+            return linear
+        pairs = zip(self.parts(), self.blocks(x), strict=True)
+        if any(part.barrier_extras(block) for part, block in pairs):
+            return None
+        parts = self.apply("barrier", x)
+        return None if None in parts else [limit for part in parts for limit in part]
 
     def is_unbounded(self) -> bool:
         return any(part.is_unbounded() for part in self.parts())

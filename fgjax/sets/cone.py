@@ -10,6 +10,7 @@ from fgjax.base.convert import as_point
 from fgjax.base.node import static
 from fgjax.base.vectors import PyTree, inner, norm, where
 from fgjax.base.warning import warn
+from fgjax.numerics.cones import Limit, SecondOrder
 from fgjax.numerics.lp import l2_lmo
 from fgjax.sets.base import ConvexSet, Slack
 from fgjax.sets.variables import flatten, require_entries, slack_where
@@ -77,6 +78,9 @@ class SecondOrderCone(ConvexSet):
         height = length / 2 + bound / 2
         onto = where(jnp.isinf(height) & (ray == 0), 0, height * ray)
         return restore(where(length <= bound, v, where(length <= -bound, 0, onto)))
+
+    def barrier(self, x: PyTree, extras: Any = None) -> list[Limit] | None:
+        return [(SecondOrder(), flatten(x)[0])]
 
     def slack(self, x: PyTree, g: PyTree) -> Slack:
         costs = flatten(g, "g")[0]

@@ -11,7 +11,8 @@ from fgjax.base.checks import finite, same_shapes
 from fgjax.base.convert import as_floats, as_point, unboxed
 from fgjax.base.node import Condition
 from fgjax.base.precision import matmul
-from fgjax.base.vectors import PyTree, ravel, where
+from fgjax.base.vectors import PyTree, largest, ravel, where
+from fgjax.numerics.cones import Limit, between
 from fgjax.numerics.scaling import infinities, rescaled
 from fgjax.numerics.thresholds import corner
 from fgjax.numerics.wolfe import project_hull
@@ -84,3 +85,13 @@ class ConvexHull(ConvexSet):
         """A vertex that minimises ⟨g, ·⟩."""
         vertices, costs, restore = self._read(g, "g")
         return restore(matmul(corner(-matmul(vertices, rescaled(costs)[0])), vertices))
+
+    def barrier_extras(self, x: PyTree) -> int:
+        return len(jax.tree.leaves(self.vertices)[0])
+
+    def barrier(self, x: PyTree, extras: Any = None) -> list[Limit] | None:
+        vertices, v, _ = self._read(x, "x")
+        size = largest(vertices)  # the weights sum to this, so that they have the units of x
+        size = where(size > 0, size, 1)
+        mean = between(matmul(extras, vertices) / size - v, 0, 0)
+        return [mean, between(extras, 0, jnp.inf), between(extras.sum(), size, size)]

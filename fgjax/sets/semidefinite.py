@@ -10,6 +10,7 @@ from fgjax.base.checks import non_negative
 from fgjax.base.node import Condition
 from fgjax.base.precision import matmul
 from fgjax.base.vectors import PyTree, Scalar, inner, largest, where
+from fgjax.numerics.cones import Limit, between, semidefinite
 from fgjax.numerics.frames import scaled
 from fgjax.numerics.lanczos import top_eigenvalue, top_eigenvector
 from fgjax.numerics.scaling import infinities
@@ -83,6 +84,10 @@ class Spectraplex(SquareSet):
         vertex = jnp.asarray(self.trace, matrix.dtype) * jnp.outer(vector, vector)
         return restore(where(jnp.isnan(unit), unit, vertex))
 
+    def barrier(self, x: PyTree, extras: Any = None) -> list[Limit] | None:
+        matrix = self.read(x)[0]
+        return [*semidefinite(matrix), between(jnp.trace(matrix), self.trace, self.trace)]
+
     def slack(self, x: PyTree, g: PyTree) -> Slack:
         point, costs = self.read(x)[0], _symmetric(self.read(g)[0])
         best = -jnp.asarray(self.trace, costs.dtype) * top_eigenvalue(-costs)
@@ -108,6 +113,9 @@ class PSDCone(SquareSet):
         rest = map_eigenvalues(jax.nn.relu, _without(matrix, way != 0))
         kept = (way[:, None] + way[None, :] > 0) & ~jnp.isnan(rest)
         return restore(where(kept, _symmetric(matrix), rest))
+
+    def barrier(self, x: PyTree, extras: Any = None) -> list[Limit] | None:
+        return semidefinite(self.read(x)[0])
 
     def slack(self, x: PyTree, g: PyTree) -> Slack:
         point, costs = self.read(x)[0], _symmetric(self.read(g)[0])

@@ -20,19 +20,20 @@ from fgjax.base.progress import Bar, check_progress
 from fgjax.base.sharding import on_auto_axes
 from fgjax.base.tiling import in_tiles
 from fgjax.base.vectors import PyTree, Scalar, cast, largest, ravel, select, where, working_dtype
-from fgjax.derivatives.implicit import Backward, Layout, Optimum, optimum_of, value_of
+from fgjax.derivatives.implicit import Backward, Optimum, optimum_of, value_of
+from fgjax.derivatives.system import Layout
 from fgjax.game.method import Method, suited
-from fgjax.game.multipliers import Landing
-from fgjax.model.duality import balanced
+from fgjax.game.multipliers import Pair
 from fgjax.objectives.base import Function
+from fgjax.optimality.duality import balanced
 from fgjax.penalties.base import Penalty
 from fgjax.problem import Problem, pose
 from fgjax.sets.base import ConvexSet
 from fgjax.solve import loop
-from fgjax.solve.plan import Factorise, plan_for, usual_rounds
+from fgjax.solve.plan import Factorise, check_route, plan_for, usual_rounds
 from fgjax.solve.setting import Setting, Warm
 from fgjax.solve.solution import ConvergenceWarning, Solution, Status
-from fgjax.solve.state import Incumbent
+from fgjax.solve.state import Incumbent, State
 from fgjax.solve.termination import Measurements, Stopping, status_of, stopping_for
 
 _SMALL = 256, 2**12  # entries of x and of the data, up to which compiling takes all the time
@@ -59,6 +60,7 @@ def minimize(
     progress: bool = False,
     backward_tol: Scalar = None,
     backward_max_steps: int = 10_000,
+    route: str = "auto",
 ) -> Solution:
     """Minimise f + ψ over a set, for a smooth convex f, and bound the error of the answer.
 
@@ -84,12 +86,15 @@ def minimize(
         lower_bound: a number that f never goes below, 0 for most losses. It certifies penalised
             problems.
         strong_convexity: a modulus of strong convexity of f. It certifies any problem.
-        warm_start: an earlier solution, whose point, multipliers and step size are reused.
+        warm_start: an earlier solution, whose point, multipliers and step size are reused. One
+            that is infeasible, unbounded, invalid or not finite gives a cold start.
         has_aux: whether `fun` returns a pair (value, aux).
         progress: whether to show a progress bar.
         backward_tol: the relative accuracy of the derivative's linear solve. The default is 1e-5
             in float32 and 1e-10 in float64.
         backward_max_steps: the most conjugate-gradient steps in one pass of that solve.
+        route: overrules the plan of the default method. `"rounds"` uses products alone, and
+            `"dense"` factorises from the first step. A route that cannot serve is refused.
 
     >>> def fit(target):
     ...     distance = lambda x: jnp.sum((x - target) ** 2) / 2
@@ -109,11 +114,11 @@ def minimize(
     problem = pose(fun, x, args, constraint, penalty, *facts, has_aux, couples=True)
     method = suited(methods.auto() if method is None else method, problem.term, x)
     _check_couplings(problem, method)
-    max_rounds = usual_rounds(problem, x) if max_rounds is None else max_rounds
+    max_rounds = usual_rounds(problem, x, route) if max_rounds is None else max_rounds
     limits = tol, max_gap, max_rounds, backward_tol, backward_max_steps
     stopping = stopping_for(problem, method, dtype, *limits)
     warm = _warm(warm_start, problem, x)
-    flags = bool(has_aux), check_progress(progress), not is_plain_call()
+    flags = bool(has_aux), check_progress(progress), not is_plain_call(), check_route(route)
     solution = _minimize(problem, method, x0, warm, stopping, *flags)
     if not is_traced(solution) and int(solution.status) != Status.CONVERGED:
         warnings.warn(_report(solution, given), ConvergenceWarning, stacklevel=3)
@@ -136,7 +141,8 @@ def _warm(earlier: Solution | None, problem: Problem, x: PyTree) -> Warm | None:
         raise TypeError("`warm_start` must be an earlier `Solution`. Pass a point as `x0`.")
     multipliers = problem.couplings.listed(earlier.multipliers)
     scales = cast(earlier.scales, working_dtype(x))
-    return Warm(like(earlier.x, x, "warm_start.x"), scales, multipliers)
+    is_usable = jnp.asarray(earlier.status) <= Status.STALLED.value
+    return Warm(like(earlier.x, x, "warm_start.x"), scales, multipliers, is_usable)
 
 
 def _report(solution: Solution, given: Any) -> str:
@@ -160,7 +166,7 @@ def _is_small(problem: Problem, method: Method, x0: PyTree, *_: Any) -> bool:
     return method.is_default and max(optax.tree.size(x0) / most[0], data / most[1]) <= length
 
 
-@solver_jit(5, 6, 7, is_small=_is_small)
+@solver_jit(5, 6, 7, 8, is_small=_is_small)
 @at_full_precision
 def _minimize(
     problem: Problem,
@@ -171,6 +177,7 @@ def _minimize(
     has_aux: bool,
     progress: bool,
     is_transformed: bool,
+    route: str,
 ) -> Solution:
     dtype = working_dtype(x0)
     stopping = stopping.prepared(dtype)
@@ -178,31 +185,30 @@ def _minimize(
     fixed, method, x, warm, stopping = jax.lax.stop_gradient(
         (problem, method, cast(x0, dtype), warm, stopping)
     )
-    plan = plan_for(
-        fixed, method, x, warm is not None, stopping.max_gap is not None, is_transformed
-    )
+    plan = plan_for(fixed, method, x, stopping.max_gap is not None, is_transformed, route)
 
-    def solve() -> tuple[loop.State, PyTree]:
-        setting = Setting(fixed, method, plan, stopping, x, warm)
-        valid, bar = is_valid((fixed, method, stopping)), Bar("minimize") if progress else None
-        end = loop.run(setting, x if warm is None else warm.x, valid, bar)
+    def solve() -> tuple[State, PyTree]:
+        bar = Bar("minimize") if progress else None
+        setting = Setting(fixed, method, plan, stopping, x, warm, bar)
+        end = loop.run(setting, is_valid((fixed, method, stopping)))
         best, status = end.best, end.status
         if any(leaf.dtype != dtype for leaf in jax.tree.leaves(x0)):
             best, status = _narrowed(setting, best, status, x0)
-        best = best._replace(landing=_landing(setting, best))
+        best = best._replace(pair=_pair(setting, best))
         return end._replace(best=best, status=status), setting.restore(best.point.x)
 
     end, found = in_tiles(solve, x) if is_transformed else solve()
-    best, status, at, landing = end.best, end.status, end.best.point, end.best.landing
+    best, status, at, pair = end.best, end.status, end.best.point, end.best.pair
     layout = Layout(
         plan.smoothness,
         plan.splits,
         dense=plan.factorise is Factorise.ALWAYS,
         may_factorise=plan.factorise is not Factorise.NEVER,
+        width=plan.width,
     )
     settings = stopping.backward_tol, stopping.backward_max_steps
-    backward = Backward(status == Status.CONVERGED.value, landing.point, *settings, end.factors)
-    optimum = optimum_of(layout, problem, Optimum(found, landing.multiplier), backward)
+    backward = Backward(status == Status.CONVERGED.value, pair.point, *settings, end.factors)
+    optimum = optimum_of(layout, problem, Optimum(found, pair.multiplier), backward)
     return Solution(
         x=optax.tree.cast_like(optimum.x, x0),
         value=value_of(layout, problem, optimum, at.value + at.penalty, backward),
@@ -217,12 +223,12 @@ def _minimize(
     )
 
 
-def _landing(setting: Setting, best: Incumbent) -> Landing:
+def _pair(setting: Setting, best: Incumbent) -> Pair:
     """The incumbent's multipliers, or if it came with none, those that balance its gradient."""
-    splitting, x, known = setting.splitting, ravel(best.point.x)[0], best.landing
+    splitting, x, known = setting.splitting, ravel(best.point.x)[0], best.pair
     gradient = ravel(best.point.gradient)[0]
     multipliers = balanced(splitting, x, gradient, jnp.nan_to_num(known.multiplier))
-    return select(jnp.isnan(known.point).any(), Landing(multipliers, splitting.image(x)), known)
+    return select(jnp.isnan(known.point).any(), Pair(multipliers, splitting.image(x)), known)
 
 
 def _narrowed(

@@ -3,38 +3,49 @@
 import dataclasses
 import enum
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import optax
 
 from fgjax.base.programs import forward_derivative_varies
-from fgjax.base.vectors import PyTree, ravel
+from fgjax.base.vectors import PyTree, ravel, working_dtype
 from fgjax.game.method import Method
-from fgjax.model.flat import MANY_LEAVES, flat_term
-from fgjax.model.hessian import Smoothness, smoothness_of
+from fgjax.linear.hessian import Smoothness, smoothness_of
 from fgjax.objectives.composed import may_hide_images
+from fgjax.optimality.flat import flat_term
 from fgjax.penalties.joint import Term
 from fgjax.problem import Problem
+from fgjax.solve.termination import MOST_ROUNDS
 
-_ALWAYS_FACTORISE = 128  # variables: a Cholesky factor then costs about as much as a few products
-_MAY_FACTORISE = 1024  # variables: a factor takes 4 MB in float32, and some milliseconds
-_MAY_FACTORISE_COUPLED = 1536  # the alternative is far slower and less exact, so the limit is later
-_LEAST_PIVOTED = 8  # variables: with fewer, the opening saves less than it costs to compile
+_ROUTES = "auto", "rounds", "dense", "sparse"
+_MOST_FACTORISED = (
+    1024,
+    1536,
+)  # variables, without and with coupled terms: beyond, rounds are faster
+_DENSE_ENTRIES = 2**24, 2**28  # in all the formed matrices: by choice, and if the user insists
+_LEAST_PIVOTED = 8  # variables: with fewer, pivoting saves less than it costs to compile
 _MOST_PIVOTED = 256, 1024  # variables and coupled rows: with more, the active ones rarely fit
-_ROUNDS, _PRIMAL_DUAL_ROUNDS = 10_000, 50_000  # a large linear program can need over 10,000
-_DENSE_ENTRIES = 2**24  # in all the coupled operators, formed as matrices
+_ROUNDS = 10_000, 50_000  # by default; and without a factor, as a large linear program needs
+# A cost is in multiply-adds of a matrix product. Reading an entry from memory takes as long as
+# several, and starting the kernels of a round as long as many.
+_READ, _KERNELS = 8, 150_000
+_NEWTON_STEPS = 8, 16  # that a solve typically takes, without and with coupled terms
+_USUAL_ROUNDS = 400, 2000  # the same for rounds
+_GROUP = 16  # members that take their Newton steps together, if each is mostly starting kernels
+_MOST_GROUPED = 32, 12  # variables, without and with a face to find
 
 
-class Step(enum.Enum):
-    """The phases that a solve can have."""
+class Kind(enum.Enum):
+    """The steps that a solve can have."""
 
+    ACTIVE_SET = "pivoting on a small support"
+    DUAL_ACTIVE_SET = "pivoting on a few active rows"
     FIRST_ORDER = "the method's rounds, until a first-order residual is small"
     APPROACH = "the default method's rounds, until the face is near"
-    NEWTON = "best responses to f's quadratic model"
     PRIMAL_DUAL = "rounds of three players, with products alone"
-    ACTIVE_SET = "the fully corrective response on a small support"
-    DUAL_ACTIVE_SET = "the multiplier player's fully corrective response on a few rows"
+    NEWTON = "Newton steps on f's quadratic model"
 
 
 class Factorise(enum.Enum):
@@ -50,14 +61,16 @@ class Plan:
     """What a solve will do.
 
     Attributes:
-        opening: what is tried once before the phases, and may make them needless; or None.
-        phases: the phases, in order. The last hands back to the one before it.
-        starts_at: the place in `phases` of the first to run.
+        pivoting: what is tried first, and may make the other steps needless; or None.
+        steps: the other steps, in order.
+        budget: the rounds to play before the first Newton step.
+        width: how many members of a batch take their Newton steps together on a CPU.
+        has_face: whether there is a set, or a penalty that is not just a ridge.
+        has_barrier: whether Newton steps find the face by the interior-point method.
         smoothness: what is known of f's second derivative.
         factorise: when the Newton matrix is factorised.
         splits: whether a set such as the simplex is treated as bounds and a row.
         flattens: whether rounds are played on one vector in place of the pytree.
-        isolates: whether f has so many leaves that its kernels are kept apart from the solver's.
         inexact: whether rounds take the set's cheap, inexact steps.
         narrows: whether rounds read only a working set of the objective's columns.
         seeks_images: whether f is searched for large products, which the rounds then carry along.
@@ -65,22 +78,29 @@ class Plan:
         follows_gap: whether the gap is computed at every turn, and not only at the end.
     """
 
-    opening: Step | None
-    phases: tuple[Step, ...]
-    starts_at: int
+    pivoting: Kind | None
+    steps: tuple[Kind, ...]
+    budget: int
+    width: int
+    has_face: bool
+    has_barrier: bool
     smoothness: Smoothness
     factorise: Factorise
     splits: bool
     flattens: bool
-    isolates: bool
     inexact: bool
     narrows: bool
     seeks_images: bool
     stops_on_gap: bool
     follows_gap: bool
 
+    @property
+    def alternates(self) -> bool:
+        """Whether Newton steps that fail hand back to the rounds."""
+        return Kind.APPROACH in self.steps
+
     def __str__(self) -> str:
-        steps = filter(None, (self.opening, *self.phases))
+        steps = filter(None, (self.pivoting, *self.steps))
         lines = [f"{i + 1}. {step.value}" for i, step in enumerate(steps)]
         chosen = [name for name, value in vars(self).items() if value is True]
         return "\n".join(
@@ -93,13 +113,20 @@ class Plan:
         )
 
 
+def check_route(route: str) -> str:
+    """The argument `route`, checked."""
+    if not isinstance(route, str) or route not in _ROUTES:
+        raise ValueError(f'`route` must be "auto", "rounds" or "dense". Found {route!r}.')
+    return route
+
+
 def plan_for(
     problem: Problem,
     method: Method,
     x: PyTree,
-    is_warm: bool = False,
     has_max_gap: bool = False,
     is_transformed: bool = False,
+    route: str = "auto",
 ) -> Plan:
     """Choose how to solve a problem in variables like `x`. It traces f, and compiles nothing.
 
@@ -107,62 +134,134 @@ def plan_for(
     worth more compiling.
     """
     objective, term, size = problem.objective, problem.term, optax.tree.size(x)
-    is_coupled = len(problem.couplings) > 0
-    inexact = method.is_default and not is_coupled and term.inexact(x) is not None
-    smoothness = smoothness_of(objective, x) if size and term.has_prox else Smoothness.NONE
+    is_coupled, is_dense = len(problem.couplings) > 0, route == "dense"
     # An exact face of a set with inexact steps would cost more than the whole solve.
-    has_newton = method.is_default and smoothness is not Smoothness.NONE and not inexact
-    has_newton = has_newton and _has_faces(problem, x)
-    factorise = _factorise(problem, x)
-    columns = objective.columns(x) if has_newton and not is_coupled else None
-    is_large = columns is not None or factorise is Factorise.NEVER
+    inexact = method.is_default and not (is_coupled or is_dense) and term.inexact(x) is not None
+    smoothness = smoothness_of(objective, x) if size and term.has_prox else Smoothness.NONE
+    obstacle = _obstacle(problem, method, x, smoothness)
+    _check_servable(route, obstacle, problem, size)
+    has_newton = obstacle is None and not inexact
+    may_factorise = is_dense or _may_factorise(problem, size, route)
+    columns = objective.columns(x) if has_newton and not (is_coupled or is_dense) else None
+    is_large = columns is not None or not may_factorise
+    may_pivot = has_newton and smoothness is Smoothness.QUADRATIC and not (is_large or is_dense)
+    pivoting = _pivoting(problem, x) if may_pivot and is_transformed else None
 
-    phases: tuple[Step, ...]
-    if is_coupled:
-        is_direct = has_newton and factorise is Factorise.ALWAYS
-        phases = (Step.NEWTON,) if is_direct else (Step.PRIMAL_DUAL,)
+    of_round, of_step = _costs(problem, x)
+    budget = _NEWTON_STEPS[is_coupled] * of_step // of_round
+    is_cheap = budget <= _USUAL_ROUNDS[is_coupled] or (pivoting and size <= _MOST_PIVOTED[0])
+    # Without a barrier the face is known only from a prox's derivative, and rounds stand behind it.
+    has_cones = has_newton and _has_cones(problem, x)
+    is_direct = bool(is_cheap) and not is_large and (is_coupled or has_cones)
+    is_direct = has_newton and (is_dense or is_direct)
+    steps: tuple[Kind, ...] = (Kind.NEWTON,)
+    if not has_newton or (is_coupled and is_large):
+        steps, budget = (Kind.PRIMAL_DUAL if is_coupled else Kind.FIRST_ORDER,), MOST_ROUNDS
+    elif is_direct:
+        budget = MOST_ROUNDS
     else:
-        phases = (Step.APPROACH, Step.NEWTON) if has_newton else (Step.FIRST_ORDER,)
-    splits = Step.NEWTON in phases and term.split(x) is not None
-    stops_on_gap = Step.APPROACH in phases and is_large and not splits and _has_tight_gap(problem)
+        steps = Kind.PRIMAL_DUAL if is_coupled else Kind.APPROACH, Kind.NEWTON
+        budget = budget if is_coupled else min(size, _USUAL_ROUNDS[0])
+    factorise = Factorise.WHEN_SLOW if may_factorise else Factorise.NEVER
+    if is_direct or (may_factorise and is_coupled):
+        factorise = Factorise.ALWAYS
+
+    splits = Kind.NEWTON in steps and term.split(x) is not None
+    stops_on_gap = Kind.APPROACH in steps and is_large and not splits and _has_tight_gap(problem)
     net = term.elastic(x)
-    makes_zeros = net is not None and net.l1 is not None and net.total is None
-    narrows = columns is not None and makes_zeros
+    narrows = columns is not None and net is not None and net.l1 is not None and net.total is None
+    has_face = is_coupled or net is None or term.constraint is not None or net.l1 is not None
     is_pytree = len(jax.tree.leaves(x)) > 1
-    may_pivot = Step.NEWTON in phases and smoothness is Smoothness.QUADRATIC and not is_large
     return Plan(
-        opening=_opening(problem, x) if may_pivot and is_transformed else None,
-        phases=phases,
-        starts_at=phases.index(Step.NEWTON) if is_warm and has_newton and not is_large else 0,
+        pivoting=pivoting,
+        steps=steps,
+        budget=budget,
+        width=_GROUP if size <= _MOST_GROUPED[has_face] and not pivoting else 1,
+        has_face=has_face,
+        has_barrier=Kind.NEWTON in steps and (is_coupled or is_dense) and has_cones and has_face,
         smoothness=smoothness,
         factorise=factorise,
         splits=splits,
         # A user's players may read the pytree, and an objective's images belong to it.
         flattens=method.is_default and is_pytree and not (is_coupled or objective.keeps_images),
-        isolates=len(jax.tree.leaves(x)) >= MANY_LEAVES,
         inexact=inexact,
         narrows=narrows,
         seeks_images=method.is_default
-        and not (is_coupled or narrows)
+        and not (is_coupled or narrows or is_direct)
         and may_hide_images(objective),
         stops_on_gap=stops_on_gap,
         follows_gap=has_max_gap or stops_on_gap or not method.weights.searches,
     )
 
 
-def usual_rounds(problem: Problem, x: PyTree) -> int:
+def usual_rounds(problem: Problem, x: PyTree, route: str) -> int:
     """The default of `max_rounds`."""
-    is_large = problem.couplings.terms and _factorise(problem, x) is Factorise.NEVER
-    return _PRIMAL_DUAL_ROUNDS if is_large else _ROUNDS
+    may_factorise = route == "dense" or _may_factorise(problem, optax.tree.size(x), route)
+    return _ROUNDS[len(problem.couplings) > 0 and not may_factorise]
 
 
-def _opening(problem: Problem, x: PyTree) -> Step | None:
+def _obstacle(problem: Problem, method: Method, x: PyTree, smoothness: Smoothness) -> str | None:
+    """Why there can be no Newton step; None if there can."""
+    if not method.is_default:
+        return "a named `method` plays its own rounds"
+    if not problem.term.has_prox:
+        return "the `constraint` has no projection"
+    if smoothness is Smoothness.NONE:
+        return "JAX cannot differentiate `fun` twice"
+    return None if _has_faces(problem, x) else "JAX cannot differentiate a projection or prox"
+
+
+def _check_servable(route: str, obstacle: str | None, problem: Problem, size: int) -> None:
+    if route == "sparse":
+        obstacle = "fgjax has no sparse factorisation"
+    elif route != "dense" or not size:
+        return
+    elif (entries := size * (size + _rows(problem))) > _DENSE_ENTRIES[1]:
+        obstacle = f"its matrices would have {entries:,} entries"
+    if obstacle is not None:
+        raise ValueError(f'`route="{route}"` cannot serve this problem: {obstacle}. Use "auto".')
+
+
+def _may_factorise(problem: Problem, size: int, route: str) -> bool:
+    fits = size <= _MOST_FACTORISED[len(problem.couplings) > 0]
+    return route != "rounds" and fits and _rows(problem) * size <= _DENSE_ENTRIES[0]
+
+
+def _costs(problem: Problem, x: PyTree) -> tuple[int, int]:
+    """The predicted costs of a round and of a factorised Newton step."""
+    size, rows = optax.tree.size(x), _rows(problem)
+    data, maps = (
+        sum(map(jnp.size, jax.tree.leaves(p))) for p in (problem.objective, problem.couplings)
+    )
+    of_round = _KERNELS + _READ * (data + maps + _READ * (size + rows))
+    hessian = 0 if problem.objective.hessian_matrix(x) is not None else 2 * size * data
+    return of_round, _READ * _KERNELS + hessian + size**2 * (size // 6 + rows + _READ**2)
+
+
+def _has_cones(problem: Problem, x: PyTree) -> bool:
+    """Whether every term offers the cones of a barrier."""
+    terms = [
+        (problem.term, x),
+        *((each.term, jax.eval_shape(each, x)) for each in problem.couplings.terms),
+    ]
+
+    def cones(term: Term, like: PyTree) -> Any:
+        extras = jax.ShapeDtypeStruct((term.barrier_extras(like),), working_dtype(x))
+        return jax.eval_shape(lambda *args: images(term.barrier(*args)), like, extras)
+
+    def images(limits: Any) -> Any:
+        return limits and [image for _, image in limits]
+
+    return all(cones(*pair) is not None for pair in terms)
+
+
+def _pivoting(problem: Problem, x: PyTree) -> Kind | None:
     """The active-set method that suits a quadratic f with these terms, if any does."""
     term, size, couplings = problem.term, optax.tree.size(x), problem.couplings.terms
     if not couplings:
         net = term.elastic(x)
         has_kinks = net is not None and any(p is not None for p in (net.l1, net.lower, net.upper))
-        return Step.ACTIVE_SET if has_kinks and size >= _LEAST_PIVOTED else None
+        return Kind.ACTIVE_SET if has_kinks and size >= _LEAST_PIVOTED else None
 
     def is_box(term: Term, like: PyTree) -> bool:
         form = term.elastic(jax.tree.map(jnp.zeros_like, like))
@@ -172,7 +271,7 @@ def _opening(problem: Problem, x: PyTree) -> Step | None:
     are_boxes = is_box(term if split is None else split.term, x)
     are_boxes &= all(is_box(each.term, jax.eval_shape(each, x)) for each in couplings)
     fits = size <= _MOST_PIVOTED[0] and 0 < rows <= _MOST_PIVOTED[1]
-    return Step.DUAL_ACTIVE_SET if are_boxes and fits else None
+    return Kind.DUAL_ACTIVE_SET if are_boxes and fits else None
 
 
 def _rows(problem: Problem) -> int:
@@ -193,16 +292,6 @@ def _has_faces(problem: Problem, x: PyTree) -> bool:
     return has_face(problem.term, x) and all(
         has_face(c.term, jax.eval_shape(c, x)) for c in couplings
     )
-
-
-def _factorise(problem: Problem, x: PyTree) -> Factorise:
-    size = optax.tree.size(x)
-    if problem.couplings.terms:
-        is_small = size <= _MAY_FACTORISE_COUPLED and _rows(problem) * size <= _DENSE_ENTRIES
-        return Factorise.ALWAYS if is_small else Factorise.NEVER
-    if size <= _ALWAYS_FACTORISE:
-        return Factorise.ALWAYS
-    return Factorise.WHEN_SLOW if size <= _MAY_FACTORISE else Factorise.NEVER
 
 
 def _has_tight_gap(problem: Problem) -> bool:

@@ -1,4 +1,4 @@
-"""What every phase of one solve shares: the problem as the plan poses it, and its start."""
+"""What every step of one solve shares: the problem as the plan poses it, and its start."""
 
 from typing import Any, NamedTuple
 
@@ -6,26 +6,28 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from fgjax.base.members import worst_member
+from fgjax.base.progress import Bar
 from fgjax.base.vectors import PyTree, inner, largest, norm, norm_l1, ratio, ravel, select, where
 from fgjax.game.certificate import believable, gap_at
 from fgjax.game.match import Match
 from fgjax.game.method import Method
-from fgjax.game.multipliers import Landing
+from fgjax.game.multipliers import Pair
 from fgjax.game.seats import negative
-from fgjax.model.duality import coupled_gap
-from fgjax.model.flat import flattened
-from fgjax.model.scaling import equilibrate
-from fgjax.model.splitting import Splitting
 from fgjax.numerics.operators import signs
 from fgjax.objectives.composed import with_images
+from fgjax.optimality.duality import coupled_gap
+from fgjax.optimality.flat import flattened
+from fgjax.optimality.splitting import Splitting
 from fgjax.players import mirror_of
 from fgjax.problem import Problem
-from fgjax.solve.plan import Factorise, Plan, Step
+from fgjax.solve.plan import Kind, Plan
 from fgjax.solve.solution import Scales
-from fgjax.solve.state import Incumbent, Point
+from fgjax.solve.state import Incumbent, Point, State
 from fgjax.solve.termination import Stopping
 
 _CONVEXITY_ROUNDINGS = 256  # generous, since a false alarm would withdraw a good certificate
+_MOST_CANCELLING = 1e3  # times the slopes of F: larger multipliers are those of another problem
 _COLD = 1 / 4  # of its size: a start that far from a warm point counts as a cold one
 _SHRUNK = {"cold": 1 / 2, "elsewhere": 1 / 16}  # a gradient's fall that shows f to have shrunk
 
@@ -36,6 +38,7 @@ class Warm(NamedTuple):
     x: PyTree
     scales: Scales
     multipliers: tuple[PyTree, ...]
+    is_usable: jax.Array  # False if its solve failed, so that its numbers mean nothing
 
 
 class Setting:
@@ -49,11 +52,12 @@ class Setting:
         stopping: Stopping,
         x0: PyTree,
         warm: Warm | None,
+        bar: Bar | None = None,
     ) -> None:
-        self.plan, self.stopping, self.is_warm = plan, stopping, warm is not None
-        is_dense = plan.factorise is Factorise.ALWAYS
-        self.splitting = Splitting(problem, x0, plan.splits, is_dense)
-        self.equilibration = equilibrate(self.splitting)  # a batch with one matrix does it once
+        self.given, self.x0, self.plan, self.stopping, self.bar = problem, x0, plan, stopping, bar
+        self.is_warm: Any = warm is not None and warm.is_usable
+        self.given_start = ravel(x0 if warm is None else select(self.is_warm, warm.x, x0))[0]
+        self.splitting = Splitting(problem, x0, plan.splits, plan.pivoting is Kind.DUAL_ACTIVE_SET)
         self.restore = ravel(x0)[1] if plan.flattens else lambda x: x
         if plan.inexact:
             problem = problem._replace(term=problem.term.inexact(x0))
@@ -77,13 +81,13 @@ class Setting:
         unknown = jnp.full(self.splitting.size, jnp.nan, point.misses.dtype)
         never = jnp.full_like(point.value, jnp.inf)
         subgradient = optax.tree.full_like(point.x, jnp.nan)
-        return Incumbent(point, subgradient, Landing(unknown, unknown), never, never, scales)
+        return Incumbent(point, subgradient, Pair(unknown, unknown), never, never, scales)
 
     def gap(self, best: Incumbent, has_subgradient: bool = True) -> jax.Array:
         """The certificate, withdrawn if f has been seen not to be convex."""
         at, problem = best.point, self.problem
         if self.splitting.coupled:
-            gap = coupled_gap(problem, self.splitting, at.x, at.value, at.gradient, best.landing)
+            gap = coupled_gap(problem, self.splitting, at.x, at.value, at.gradient, best.pair)
         else:
             subgradient = best.subgradient if has_subgradient else None
             gap = gap_at(problem, at.x, at.value, at.gradient, subgradient)
@@ -93,6 +97,16 @@ class Setting:
         """False if f knows that it is not convex, or this point and the start show it."""
         return self.problem.objective.is_convex() & _look_convex(self.start.point, at)
 
+    def show(self, state: State, is_done: bool = False) -> None:
+        """Update the progress bar, if there is one."""
+        if self.bar is not None:
+            best, total = state.best, state.rounds if is_done else self.stopping.max_rounds
+            figure = (
+                {"residual": best.residual} if self.stopping.max_gap is None else {"gap": best.gap}
+            )
+            count, total, figure = jax.tree.map(worst_member, (state.rounds, total, figure))
+            self.bar.show(count, total, is_done, **figure)
+
     def _feasible(self, x: PyTree) -> PyTree:
         """The projection of `x`, or failing that a vertex."""
         term, mirror = self.problem.term, self.mirror
@@ -100,19 +114,27 @@ class Setting:
         return mirror.start(term, x) if projects else term.respond(negative(x))
 
     def _start(self, x0: PyTree, warm: Warm | None) -> Incumbent:
-        x = self._feasible(x0) if warm is None else self.mirror.start(self.problem.term, warm.x)
+        x = self._feasible(x0)
+        if warm is not None:
+            x = self.mirror.start(self.problem.term, select(self.is_warm, warm.x, x))
         at = self.evaluate(x)
+        curvature = self.match.guess_curvature(x, at.gradient)
+        scales = Scales(curvature, self.mirror.dual_norm(at.gradient), jnp.zeros_like(at.value))
         if warm is None:
-            curvature = self.match.guess_curvature(x, at.gradient)
-            scales = Scales(curvature, self.mirror.dual_norm(at.gradient), jnp.zeros_like(at.value))
             return self.unmeasured(at, scales)
-        scales = warm.scales
-        if Step.FIRST_ORDER in self.plan.phases:
-            scales = self._rescaled(scales, x, x0)
-        best = self.unmeasured(at, scales)
-        own = best.landing.multiplier[: self.splitting.own_size]
-        multipliers = jnp.concatenate([own, ravel(warm.multipliers)[0].astype(own.dtype)])
-        return best._replace(landing=best.landing._replace(multiplier=multipliers))
+        is_relative = Kind.FIRST_ORDER in self.plan.steps
+        known = self._rescaled(warm.scales, x, x0) if is_relative else warm.scales
+        best = self.unmeasured(at, select(self.is_warm, known, scales))
+        return best._replace(pair=best.pair._replace(multiplier=self._multipliers(at, warm)))
+
+    def _multipliers(self, at: Point, warm: Warm) -> jax.Array:
+        """A warm start's multipliers, unless they are so large that they can only cancel."""
+        splitting, gradient = self.splitting, ravel(at.gradient)[0]
+        known = jnp.pad(ravel(warm.multipliers)[0].astype(gradient.dtype), (splitting.own_size, 0))
+        of_penalties = splitting.mask(lambda block: block.term.penalty is not None) * known
+        slopes = abs(gradient) + splitting.adjoint_magnitude(of_penalties)
+        fits = norm(splitting.adjoint_magnitude(known)) <= _MOST_CANCELLING * norm(slopes)
+        return where(self.is_warm & fits, known, 0)
 
     def _rescaled(self, scales: Scales, x: PyTree, x0: PyTree) -> Scales:
         """A warm start's scales, which would pass any point if f has become much smaller.

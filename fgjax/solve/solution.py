@@ -2,9 +2,11 @@
 
 import collections
 import enum
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from fgjax.base.checks import is_traced
@@ -93,6 +95,15 @@ class Solution(Node):
     scales: Scales
     multipliers: Multipliers
     violation: jax.Array
+
+    @staticmethod
+    def blank(solve: Callable[..., "Solution"], *args: Any, **kwargs: Any) -> "Solution":
+        """A stand-in with the shapes of `solve(*args, **kwargs)`, which is traced and not run.
+
+        As a `warm_start` it gives a cold start, so it can be the first carry of a `scan`.
+        """
+        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: solve(*args, **kwargs)))
+        return zeros._replace(status=zeros.status + Status.INVALID_INPUT.value)
 
     @property
     def converged(self) -> jax.Array:

@@ -1,17 +1,15 @@
-"""What the loop carries, and what a phase of it is."""
+"""What the loop carries, and what a step of it is."""
 
 from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 
-from fgjax.base.vectors import PyTree, all_finite, inner, largest
-from fgjax.game.multipliers import Landing
+from fgjax.base.vectors import ROUNDINGS, PyTree, all_finite, inner, largest
+from fgjax.game.multipliers import Pair
 from fgjax.solve.solution import Scales
-from fgjax.solve.termination import Measurements
 
 _HEADROOM = 1e3  # below the size at which squares overflow
-_VALUE_ROUNDINGS = 4  # in a difference of two values of F
 
 
 class Point(NamedTuple):
@@ -30,7 +28,7 @@ class Point(NamedTuple):
     def rounding_to(self, other: "Point") -> jax.Array:
         """What the rounding of the two values can do to `fall_to`."""
         sizes = abs(self.value) + abs(other.value) + abs(self.penalty) + abs(other.penalty)
-        return _VALUE_ROUNDINGS * jnp.finfo(sizes.dtype).eps * sizes
+        return ROUNDINGS * jnp.finfo(sizes.dtype).eps * sizes
 
     def is_finite(self, start: "Point") -> jax.Array:
         """Whether f and its gradient are finite, at a size that only a diverging run exceeds."""
@@ -44,38 +42,24 @@ class Incumbent(NamedTuple):
 
     point: Point
     subgradient: PyTree  # of F, or with coupled terms of the Lagrangian
-    landing: Landing  # the multipliers of every block, as `Splitting` lays them out
+    pair: Pair  # the multipliers of every block, as `Splitting` lays them out
     residual: jax.Array  # on the scale of `tol`
     gap: jax.Array
     scales: Scales
 
 
-class Outcome(NamedTuple):
-    """What a phase makes of its trial point."""
+class State(NamedTuple):
+    """What passes from step to step. A member's state stops changing when it has a status."""
 
     best: Incumbent
-    memory: Any
-    rounds: jax.Array  # in all
-    measurements: Measurements
-    hands_over: Any = False  # whether the phase that the plan puts after this one is next
-
-
-class Opening(NamedTuple):
-    """What is left by the steps that are tried before the phases."""
-
-    best: Incumbent  # with an infinite residual unless it is confirmed
     rounds: jax.Array
-    factors: Any  # of the optimality conditions on its face, for the derivative
+    status: jax.Array
+    failed_at: jax.Array  # F when Newton steps last failed
+    factors: Any = None  # of the optimality conditions, that pivoting has left for the derivative
 
 
-class Phase(Protocol):
-    """One way to make progress. The loop evaluates f at the point that it proposes."""
+class Step(Protocol):
+    """One way to make progress: pivoting, rounds of the game, or Newton steps."""
 
-    def init(self, best: Incumbent) -> Any:
-        """The phase's own memory."""
-
-    def propose(self, best: Incumbent, memory: Any, rounds: jax.Array, active: jax.Array) -> Any:
-        """A trial point and the memory. In a batch, only the `active` members' results are kept."""
-
-    def assess(self, best: Incumbent, memory: Any, rounds: jax.Array, trial: Point) -> Outcome:
-        """Keep or reject the evaluated trial point, and measure what is left to gain."""
+    def run(self, state: State, budget: jax.Array) -> State:
+        """Go on from the incumbent, until there is a status or the next step should take over."""

@@ -20,7 +20,7 @@ RUNNING = -1
 _TOL = {"float32": 3e-5, "float64": 1e-10}
 _PROJECTION_FREE_TOL = 1e-3  # such methods can be as slow as 1/T
 _BACKWARD_TOL = {"float32": 1e-5, "float64": 1e-10}
-_MOST_ROUNDS = 2**30  # so that sums of counters fit 32 bits
+MOST_ROUNDS = 2**30  # so that sums of counters fit 32 bits
 
 
 class Stopping(Node):
@@ -72,7 +72,7 @@ def stopping_for(
 
 
 def _limit(count: Any, name: str) -> Any:
-    return count if is_traced(count) else min(as_count(count, name), _MOST_ROUNDS)
+    return count if is_traced(count) else min(as_count(count, name), MOST_ROUNDS)
 
 
 class Measurements(NamedTuple):
@@ -88,7 +88,7 @@ class Measurements(NamedTuple):
         valid: False if a traced parameter is out of range.
         infeasible: whether a Farkas direction shows that no point meets the constraints.
         unbounded: whether F has been shown to fall without end along a feasible ray.
-        is_final: False if another phase can measure the point better, with no further round.
+        is_final: False if another step can measure the point better, with no further round.
     """
 
     residual: Scalar = jnp.inf

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 
 from fgjax.base.vectors import total
-from fgjax.model.pivoting import Kinks, Support
-from fgjax.model.splitting import Splitting
+from fgjax.linear.pivoting import Kinks, Support
 from fgjax.numerics.factors import cholesky, inverse_lower
+from fgjax.optimality.splitting import Splitting
 
 _LEAST_DIGITS = 32  # roundings: a formed Hessian with a flatter direction says nothing of it
 
@@ -39,14 +39,8 @@ def whitened(splitting: Splitting, hessian: jax.Array) -> Whitened:
 
 def conjugate(splitting: Splitting) -> Kinks:
     """h* of blocks that are boxes: its slopes are their bounds."""
-    far = jnp.full(splitting.size, jnp.inf, splitting.vector.dtype)
-    lower, upper = [], []
-    for block, part in zip(splitting.blocks, splitting.parts(far), strict=True):
-        box = block.term.elastic(part)
-        assert box is not None
-        lower.append(-part if box.lower is None else jnp.broadcast_to(box.lower, part.shape))
-        upper.append(part if box.upper is None else jnp.broadcast_to(box.upper, part.shape))
-    return Kinks(splitting.joined(lower), splitting.joined(upper), -far[0], far[0])
+    (lower, upper), far = splitting.bounds(), jnp.asarray(jnp.inf, splitting.vector.dtype)
+    return Kinks(lower, upper, -far, far)
 
 
 class ActiveRows(NamedTuple):

@@ -15,10 +15,10 @@ import jax.numpy as jnp
 from fgjax.base.kernels import in_one_kernel
 from fgjax.base.members import worst_member
 from fgjax.base.vectors import Scalar, clip, inner, largest, peak, ratio, total, where
-from fgjax.model.tableau import Tableau, take, unswept, with_sum
+from fgjax.linear.tableau import Tableau, take, unswept, with_sum
 
-MOST_STEPS = 71  # in one tableau; with more, its rows take longer to store than to compute
-ROUNDINGS = 4  # in an entry of the gradient, relative to the terms that add up to it
+_LEAST_ROOM = 71  # steps in one tableau, which suits a sparse solution of any length
+_SHORT = 160  # entries, up to which a tableau for a full support costs little to store
 _ROWS_READ = 32  # by a typical member
 _STEPS_PER_ENTRY = 3  # more mean a cycle
 
@@ -98,7 +98,7 @@ class Result(NamedTuple):
     x: jax.Array
     support: Support
     slopes: jax.Array  # of the kinked term, on the support
-    magnitude: jax.Array  # of the terms in each entry of Hx
+    roots: jax.Array  # of the Hessian's diagonal, or off the support lower bounds on them
     inflation: jax.Array  # the largest factor by which the other free entries flatten one
     rounds: jax.Array
     is_finished: jax.Array
@@ -148,9 +148,11 @@ def formed_if_shared(
     return is_formed, functools.partial(take, matrix)
 
 
-def no_support(x: jax.Array, has_sum: bool) -> Support:
-    """An empty support, in the shapes of a result's."""
-    tableau = unswept(x, min(MOST_STEPS, _STEPS_PER_ENTRY * len(x) + 2), has_sum)
+def no_support(x: jax.Array, has_sum: bool, rank: int | None = None) -> Support:
+    """An empty support, in the shapes of a result's. Some entries will come and go again."""
+    largest_support = min(len(x), len(x) if rank is None else rank)
+    steps = max(_LEAST_ROOM, (largest_support <= _SHORT) * (largest_support + largest_support // 8))
+    tableau = unswept(x, min(steps, _STEPS_PER_ENTRY * len(x) + 2), has_sum)
     return Support(jnp.zeros(len(x), bool), jnp.zeros_like(x), tableau)
 
 
@@ -184,7 +186,7 @@ def minimise(
 def _start(quadratic: Quadratic, x: jax.Array, gradient: jax.Array) -> _State:
     """An empty support; or with a fixed sum, one entry that settles the multiplier."""
     kinks, zeros = quadratic.kinks, jnp.zeros_like(x)
-    tableau = no_support(x, quadratic.has_sum).tableau
+    tableau = no_support(x, quadratic.has_sum, quadratic.rank).tableau
     is_loose, role = kinks.is_loose(x), jnp.full(len(x), _UNSWEPT, x.dtype)
     roots = zeros if quadratic.roots is None else quadratic.roots
     if quadratic.has_sum:
@@ -320,7 +322,7 @@ def _result(quadratic: Quadratic, start: jax.Array, state: _State) -> Result:
         x=x,
         support=Support(is_free, diagonal, state.tableau),
         slopes=where(is_free, slopes, 0),
-        magnitude=state.roots * inner(state.roots, where(is_free, abs(x), 0)),
+        roots=state.roots,
         inflation=largest(diagonal * state.tableau.inverse_diagonal()),
         rounds=state.rounds,
         is_finished=~state.has_failed & (state.tableau.room > 0),

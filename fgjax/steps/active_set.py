@@ -1,21 +1,69 @@
-"""The opening for a quadratic f: the fully corrective response on a small support.
+"""Pivoting for a quadratic f: the fully corrective response on a small support.
 
-It ends the solve only if a fresh gradient confirms it. Otherwise the other phases go on from there.
+It ends the solve only if a fresh gradient confirms it. Otherwise Newton steps take over.
 """
+
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from fgjax.base.members import sharing, worst_member
-from fgjax.base.vectors import clip, inner, largest, ratio, ravel, select, take, total, where
-from fgjax.model import pivoting
-from fgjax.model.hessian import hessian_at
-from fgjax.model.pivoting import MOST_STEPS, ROUNDINGS, Kinks
+from fgjax.base.vectors import (
+    ROUNDINGS,
+    clip,
+    inner,
+    largest,
+    ratio,
+    ravel,
+    select,
+    take,
+    total,
+    where,
+)
+from fgjax.linear import pivoting
+from fgjax.linear.hessian import hessian_at
+from fgjax.linear.pivoting import Kinks
+from fgjax.optimality.error import Sizes, residual_of, rounding_floor
 from fgjax.solve.setting import Setting
-from fgjax.solve.state import Incumbent, Opening, Point
+from fgjax.solve.state import Incumbent, Point, State
+from fgjax.solve.termination import RUNNING, Measurements, status_of
 
 _FEW_LOOSE = 8  # entries of a cold start; more would mostly have to leave the support again
-ATTEMPTS = 4  # each goes on from the last, with an empty tableau and none of its rounding
+_ATTEMPTS = 4  # each goes on from the last, with an empty tableau and none of its rounding
+
+Attempt = Callable[[Incumbent, jax.Array, jax.Array], tuple[Incumbent, pivoting.Result]]
+
+
+def attempted(
+    setting: Setting, attempt: Attempt, first: State, is_active: jax.Array, goal: Any
+) -> State:
+    """Repeat `attempt(incumbent, rounds left, active)` until the residual is within a goal."""
+
+    def again(last: tuple[State, jax.Array, jax.Array]) -> tuple[State, jax.Array, jax.Array]:
+        before, active, count = last
+        best, found = attempt(before.best, setting.stopping.max_rounds - before.rounds, active)
+        now = before._replace(best=best, rounds=before.rounds + found.rounds, factors=found.support)
+        goes_on = active & ~found.has_failed & ~(best.residual <= goal)
+        return select(active, now, before), goes_on, count + 1
+
+    return jax.lax.while_loop(
+        lambda last: worst_member(last[1]) & (last[2] < _ATTEMPTS),
+        again,
+        (first, is_active, jnp.int32(0)),
+    )[0]
+
+
+def judged(setting: Setting, end: State, is_kept: jax.Array) -> State:
+    """The state with its status, at the start again unless its point `is_kept`."""
+    best = end.best._replace(gap=setting.gap(end.best)) if setting.plan.follows_gap else end.best
+    best = select(is_kept, best, setting.start)
+    measured = Measurements(residual=best.residual, gap=best.gap, is_final=False)
+    status = where(end.status == RUNNING, status_of(measured, 0, setting.stopping), end.status)
+    # The other steps measure anew what pivoting has not settled.
+    best = best._replace(residual=where(status == RUNNING, jnp.inf, best.residual))
+    return end._replace(best=best, status=status)
 
 
 class ActiveSet:
@@ -33,6 +81,7 @@ class ActiveSet:
         self.l2, self.total = net.l2, net.total
         self.hessian = hessian_at(objective, start.x, setting.plan.smoothness)
         self.quadratic = self._quadratic()
+        self.empty = pivoting.no_support(self.vector, self.quadratic.has_sum)
 
     def _ridge(self, x: jax.Array) -> jax.Array | float:
         return 0.0 if self.l2 is None else self.l2 * x
@@ -76,41 +125,35 @@ class ActiveSet:
             constraint = self.setting.problem.term.constraint
             assert constraint is not None
             corner = ravel(constraint.lmo(self.unravel(gradient)))[0]
-        few = MOST_STEPS - 2 if self.setting.is_warm else _FEW_LOOSE
+        few = where(self.setting.is_warm, self.empty.tableau.room - 2, _FEW_LOOSE)
         return where(total(is_loose) < few, x, corner)
 
-    def run(self, valid: jax.Array) -> Opening:
+    def run(self, state: State, budget: jax.Array) -> State:
         """Step until no entry is violated, and measure the point that is reached."""
-        setting, eps = self.setting, jnp.finfo(self.vector.dtype).eps
-        start, stopping = setting.start, setting.stopping
+        setting, start, valid = self.setting, self.setting.start, state.status == RUNNING
 
-        def attempt(
-            last: tuple[Opening, jax.Array, jax.Array],
-        ) -> tuple[Opening, jax.Array, jax.Array]:
-            before, active, count = last
-            at, limit = before.best.point, stopping.max_rounds - before.rounds
-            found = pivoting.minimise(
-                self.quadratic, ravel(at.x)[0], self._gradient(at), limit, active
-            )
-            now = Opening(self._measured(found), before.rounds + found.rounds, found.support)
-            again = active & ~found.has_failed & ~(now.best.residual <= ROUNDINGS * eps)
-            return select(active, now, before), again, count + 1
+        def attempt(last: Incumbent, limit: jax.Array, active: jax.Array) -> Any:
+            x, gradient = ravel(last.point.x)[0], self._gradient(last.point)
+            found = pivoting.minimise(self.quadratic, x, gradient, limit, active)
+            return self._measured(found), found
 
         first = setting.unmeasured(setting.evaluate(self.unravel(self._first())), start.scales)
-        nothing = Opening(
-            first, jnp.int32(0), pivoting.no_support(self.vector, self.quadratic.has_sum)
+        state = state._replace(best=first, factors=self.empty)
+        end = attempted(
+            setting, attempt, state, valid, ROUNDINGS * jnp.finfo(self.vector.dtype).eps
         )
-        end = jax.lax.while_loop(
-            lambda last: worst_member(last[1]) & (last[2] < ATTEMPTS),
-            attempt,
-            (nothing, valid, jnp.int32(0)),
-        )[0]
-        best, at = end.best, end.best.point
-        is_kept = (best.residual <= stopping.tol) | (start.point.fall_to(at) > 0)
+        at = end.best.point
+        # A point that rounding has kept from being confirmed may lie far out in a flat valley.
+        is_unfinished = (
+            (end.factors.tableau.room <= 0)
+            | (end.rounds >= budget)
+            | (end.factors.tableau.count <= 2)
+        )
+        is_kept = (end.best.residual <= setting.stopping.tol) | (
+            is_unfinished & (start.point.fall_to(at) > 0)
+        )
         is_kept &= valid & at.is_finite(start.point) & self._has_its_sum(ravel(at.x)[0])
-        if setting.plan.follows_gap:
-            best = best._replace(gap=setting.gap(best))
-        return end._replace(best=select(is_kept, best, start))
+        return judged(setting, end, is_kept)
 
     def _has_its_sum(self, x: jax.Array) -> jax.Array | bool:
         eps = jnp.finfo(x.dtype).eps
@@ -131,24 +174,30 @@ class ActiveSet:
         # The held entries are judged where that Newton step would end.
         change -= support.mean(residual + change) if has_sum else 0
         violation = where(is_free, 0, kinks.violation(x, gradient + change))
-        magnitude = found.magnitude + abs(raw) + abs(level)
-        violation = where(violation <= 0, 0, violation / magnitude)
-        worst, sizes = largest(violation), where(is_free, abs(x), 0)
+        sizes, spread = where(is_free, abs(x), 0), found.roots * x
+        magnitude = found.roots * inner(found.roots, sizes) + abs(gradient)
+        # A constant in every cost blurs the slopes, which must show their signs all the same.
+        noise = ROUNDINGS * eps * abs(level)
+        worst = largest(
+            where(is_free | (violation + noise <= 0), 0, (violation + noise) / magnitude)
+        )
         is_right = (worst <= ROUNDINGS * eps) & found.is_finished
         is_right &= found.inflation * self.least_pivot <= 1
         curved = inner(support.diagonal * sizes, sizes)
-        error = decrement + worst**2 * curved / self.least_pivot
+        error = decrement + worst**2 * curved / self.least_pivot + inner(eps * spread, eps * spread)
+        error += found.inflation * noise * total(ratio(noise, support.diagonal))
 
-        # A constant in F, or a gradient that a bound absorbs, must not loosen the test.
-        size = jnp.minimum(abs(at.value + at.penalty), curved + inner(abs(found.slopes), sizes))
-        floor = ROUNDINGS * eps * (inner(where(is_free, abs(raw), 0), sizes) + eps * curved)
-        room = size + floor / jnp.maximum(setting.stopping.tol, eps)
-        # Amounts of F so small that their errors underflow are left to the scaled Newton steps.
-        is_right &= (room * eps**2 >= jnp.finfo(x.dtype).tiny) | (largest(residual) == 0)
-        is_right &= jnp.isfinite(room + error)
+        curvature = abs(inner(x, self.hessian.product(x) + self._ridge(x)))
+        linear = inner(abs(found.slopes), sizes)
+        scale = Sizes(
+            at.value + at.penalty,
+            curved + curvature + linear,
+            rounding_floor(linear, curvature, eps),
+        )
+        # Amounts of F so small that their errors underflow are left to float64.
+        is_right &= (scale.tolerance(eps) * eps >= jnp.finfo(x.dtype).tiny) | (largest(x) == 0)
         subgradient = gradient + clip(-gradient, *kinks.slopes(x))
-        error = jnp.maximum(error, where(largest(subgradient) == 0, 0, eps * size))
-        relative = where(error == 0, 0, ratio(error, room, jnp.inf))
+        relative = residual_of(error, scale, setting.stopping.tol, eps)
         return setting.unmeasured(at, setting.start.scales)._replace(
             subgradient=self.unravel(subgradient), residual=where(is_right, relative, jnp.inf)
         )

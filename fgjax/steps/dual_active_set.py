@@ -1,23 +1,26 @@
-"""The opening for a strictly convex quadratic under linear limits: pivoting on the multipliers.
+"""Pivoting for a strictly convex quadratic under linear limits, on the multipliers.
 
 It ends the solve only if the duality gap confirms it. Otherwise Newton steps go on from the start.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
-from fgjax.base.members import sharing, worst_member
-from fgjax.base.vectors import inner, norm, ratio, ravel, select, take, total, where
-from fgjax.game.multipliers import Landing
-from fgjax.model import pivoting
-from fgjax.model.dual import ActiveRows, conjugate, whitened
-from fgjax.model.duality import balanced
-from fgjax.model.hessian import hessian_at
-from fgjax.model.pivoting import ROUNDINGS
-from fgjax.model.scaling import lengths_at, row_sizes
-from fgjax.solve.active_set import ATTEMPTS
+from fgjax.base.members import sharing
+from fgjax.base.vectors import ROUNDINGS, inner, norm, ravel, take, total, where
+from fgjax.game.multipliers import Pair
+from fgjax.linear import pivoting
+from fgjax.linear.dual import ActiveRows, conjugate, whitened
+from fgjax.linear.hessian import hessian_at
+from fgjax.optimality.duality import balanced
+from fgjax.optimality.error import Sizes, residual_of, rounding_floor, row_error
+from fgjax.optimality.scaling import lengths_for
 from fgjax.solve.setting import Setting
-from fgjax.solve.state import Incumbent, Opening, Point
+from fgjax.solve.state import Incumbent, Point, State
+from fgjax.solve.termination import RUNNING
+from fgjax.steps.active_set import attempted, judged
 
 _LEAST_PIVOT = 16  # roundings: the gap checks the answer, so the inverse need not be accurate
 
@@ -30,9 +33,10 @@ class DualActiveSet:
         x, objective = setting.start.point.x, setting.problem.objective
         self.unravel, self.kinks = ravel(x)[1], conjugate(self.splitting)
         self.hessian = hessian_at(objective, x, setting.plan.smoothness)
-        matrix = objective.hessian_matrix(x)
-        matrix = self.hessian.matrix() if matrix is None else matrix
+        matrix, vector = self.hessian.matrix(), ravel(x)[0]
         self.diagonal, self.whitened = jnp.diagonal(matrix), whitened(self.splitting, matrix)
+        minimiser = (self.hessian.gradient - matrix @ vector) / self.diagonal
+        self.lengths = lengths_for(self.splitting, jax.lax.rsqrt(self.diagonal), minimiser, vector)
         rows = self.whitened.rows
         self.norms = jnp.sqrt(jnp.sum(rows**2, axis=1))
         members = sharing(rows, self.hessian.gradient)
@@ -41,40 +45,31 @@ class DualActiveSet:
     def _first(self) -> jax.Array:
         """No multipliers, or a warm start's with those of the bounds that hold its point."""
         splitting, start = self.splitting, self.setting.start
-        if not self.setting.is_warm:
-            return jnp.zeros_like(start.landing.multiplier)
+        if self.setting.is_warm is False:
+            return jnp.zeros_like(start.pair.multiplier)
         x, gradient = ravel(start.point.x)[0], ravel(start.point.gradient)[0]
-        known = balanced(splitting, x, gradient, jnp.nan_to_num(start.landing.multiplier))
+        known = balanced(splitting, x, gradient, jnp.nan_to_num(start.pair.multiplier))
         bound = where(known > 0, self.kinks.above, self.kinks.below)
-        is_row = splitting.where(lambda block: block.is_row)
+        is_row = splitting.mask(lambda block: block.is_row)
         return where(jnp.isfinite(bound) & (is_row | (splitting.image(x) == bound)), known, 0)
 
-    def run(self, valid: jax.Array) -> Opening:
+    def run(self, state: State, budget: jax.Array) -> State:
         """Step until no row is violated, and measure the point that is reached."""
-        setting, start, stopping = self.setting, self.setting.start, self.setting.stopping
+        setting, start, tol = self.setting, self.setting.start, self.setting.stopping.tol
 
-        def attempt(
-            last: tuple[Opening, jax.Array, jax.Array],
-        ) -> tuple[Opening, jax.Array, jax.Array]:
-            before, active, count = last
-            at, known = before.best.point, before.best.landing.multiplier
-            x, found = self._pivoted(at, known, stopping.max_rounds - before.rounds, active)
-            now = Opening(self._measured(at, x, found), before.rounds + found.rounds, found.support)
-            again = active & ~found.has_failed & ~(now.best.residual <= stopping.tol)
-            return select(active, now, before), again, count + 1
+        def attempt(last: Incumbent, limit: jax.Array, active: jax.Array) -> Any:
+            x, found = self._pivoted(last.point, last.pair.multiplier, limit, active)
+            return self._measured(last.point, x, found), found
 
-        first = start._replace(landing=start.landing._replace(multiplier=self._first()))
-        nothing = Opening(first, jnp.int32(0), pivoting.no_support(self.norms, False))
-        end = jax.lax.while_loop(
-            lambda last: worst_member(last[1]) & (last[2] < ATTEMPTS),
-            attempt,
-            (nothing, valid & self.whitened.is_sound, jnp.int32(0)),
-        )[0]
-        best = end.best
-        if setting.plan.follows_gap:
-            best = best._replace(gap=setting.gap(best))
-        best = select(best.residual <= stopping.tol, best, start)
-        return Opening(best, end.rounds, ActiveRows(self.whitened, end.factors))
+        first = start._replace(pair=start.pair._replace(multiplier=self._first()))
+        state = state._replace(
+            best=first, factors=pivoting.no_support(self.norms, False, len(self.diagonal))
+        )
+        end = attempted(
+            setting, attempt, state, (state.status == RUNNING) & self.whitened.is_sound, tol
+        )
+        end = end._replace(factors=ActiveRows(self.whitened, end.factors))
+        return judged(setting, end, end.best.residual <= tol)
 
     def _pivoted(
         self, at: Point, known: jax.Array, limit: jax.Array, active: jax.Array
@@ -112,28 +107,29 @@ class DualActiveSet:
         is_equality = self.kinks.below == self.kinks.above
         multipliers = where(is_equality | (multipliers * found.x > 0), multipliers, 0)
         inside = where(multipliers == 0, splitting.nearest(splitting.image(x)), bounds)
-        landing = Landing(multipliers, inside)
-        x = splitting.point(x, landing)
+        pair = Pair(multipliers, inside)
+        x = splitting.closed(splitting.own_point(x, pair))
 
         at, image = setting.evaluate(self.unravel(x)), splitting.image(x)
         gradient = ravel(at.gradient)[0]
         subgradient = gradient + splitting.adjoint(multipliers)
         error = total((self.whitened.root @ subgradient) ** 2) / 2
         error += inner(abs(multipliers), abs(image - inside))
-        lengths = lengths_at(x, gradient, self.diagonal, None, setting.equilibration)
-        sizes = row_sizes(splitting, x, lengths)
-        is_right = jnp.all(at.misses <= tol * splitting.of_coupled(sizes))
-        is_right &= at.is_finite(setting.start.point)
+        misses = jnp.pad(at.misses, (splitting.own_size, 0))
+        is_right = row_error(splitting, x, inside, misses, self.lengths, tol, eps) <= tol
+        is_right &= at.is_finite(setting.start.point) & found.is_finished
 
-        # A constant in F must not loosen the test, and no error below F's rounding can be shown.
-        by_rows = inner(abs(multipliers), sizes)
-        terms = inner(self.diagonal * x + gradient * jnp.sign(gradient * x), x) + by_rows
-        size = jnp.minimum(abs(at.value), terms)
-        room = size + ROUNDINGS * eps * (by_rows + eps * terms) / jnp.maximum(tol, eps)
-        is_right &= (room * eps**2 >= jnp.finfo(x.dtype).tiny) & found.is_finished
-        relative = ratio(jnp.maximum(error, eps * size), room, jnp.inf)
+        # An equation's multiplier may only hold a constant, which must not loosen the test.
+        linear = inner(where(is_equality, 0, abs(multipliers)), splitting.magnitude(x))
+        curvature = abs(inner(x, self.hessian.product(x)))
+        sizes = Sizes(
+            at.value,
+            curvature + linear,
+            rounding_floor(jnp.minimum(linear, inner(abs(gradient), abs(x))), curvature, eps),
+        )
+        is_right &= sizes.tolerance(eps) * eps >= jnp.finfo(x.dtype).tiny
         return setting.unmeasured(at, setting.start.scales)._replace(
             subgradient=self.unravel(subgradient),
-            landing=landing,
-            residual=where(is_right & jnp.isfinite(room), relative, jnp.inf),
+            pair=pair,
+            residual=where(is_right, residual_of(error, sizes, tol, eps), jnp.inf),
         )

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from fgjax import sets
-from fgjax.base.vectors import PyTree, Scalar, inner, ravel, total
-from fgjax.game.multipliers import Landing, MultiplierSeat
-from fgjax.model.flat import flat_term
+from fgjax.base.vectors import PyTree, Scalar, ravel, total, where
+from fgjax.game.multipliers import MultiplierSeat, Pair
 from fgjax.numerics.operators import Operator, function_operator, identity, matrix_operator
+from fgjax.optimality.flat import flat_term
 from fgjax.penalties.couplings import Coupling
 from fgjax.penalties.joint import Term, join
 from fgjax.problem import Problem
@@ -25,6 +25,8 @@ class Block(NamedTuple):
     seat: MultiplierSeat
     operator: Operator
     is_coupled: bool  # or else it is part of the x-player's own term, which x meets exactly
+    like: PyTree  # the image, in the shapes that the user's set or penalty takes
+    shaped: Term  # h on those shapes
 
     @property
     def term(self) -> Term:
@@ -36,10 +38,18 @@ class Block(NamedTuple):
         """Whether it is coupled or is the rows of a split set, and so is met only to rounding."""
         return self.is_coupled or not self.operator.is_identity
 
-    @property
-    def can_be_missed(self) -> bool:
-        """Whether it is a coupled term that is not finite everywhere."""
-        return self.is_coupled and (self.term.constraint is not None or _has_domain(self.term))
+    def bounds(self) -> jax.Array:
+        """The least and the greatest value of each entry, if the block is separable; or else ∓∞."""
+        ones = jnp.ones_like(ravel(self.like)[0])
+        far = jnp.finfo(ones.dtype).max * jnp.stack([-ones, ones])
+        is_box = self.term.is_separable and self.term.constraint is not None
+        ends = jax.vmap(self.term.nearest)(far) if is_box else far
+        return where(ends == far, far * jnp.inf, ends)
+
+
+def _block(term: Term, like: PyTree, operator: Operator, is_coupled: bool = False) -> Block:
+    seat = MultiplierSeat(flat_term(term, like))
+    return Block(seat, operator, is_coupled, like, term)
 
 
 def _has_domain(term: Term) -> bool:
@@ -55,7 +65,7 @@ def _coupled(coupling: Coupling, x: PyTree, dense: bool) -> Block:
         operator = matrix_operator(coupling.matrix, ravel(zero_image)[0], dense)
     else:
         operator = function_operator(lambda v: ravel(coupling(unravel(v)))[0], vector, dense)
-    return Block(MultiplierSeat(flat_term(coupling.term, zero_image)), operator, True)
+    return _block(coupling.term, zero_image, operator, True)
 
 
 class Splitting:
@@ -75,32 +85,21 @@ class Splitting:
         term = term if split is None else split.term
         self.is_split = split is not None
         self.has_own = term.constraint is not None or term.penalty is not None
-        own = [Block(MultiplierSeat(flat_term(term, x)), identity(vector), False)] * self.has_own
+        own = [_block(term, x, identity(vector))] * self.has_own
         if split is not None:
             zeros = jnp.zeros(len(split.rows), vector.dtype)
-            limits = MultiplierSeat(join(sets.Box(split.lower, split.upper), None, zeros))
-            own.append(Block(limits, matrix_operator(split.rows, zeros, True), False))
+            limits = join(sets.Box(split.lower, split.upper), None, zeros)
+            own.append(_block(limits, zeros, matrix_operator(split.rows, zeros, True)))
         self.coupled = [_coupled(coupling, x, dense) for coupling in problem.couplings.terms]
         self.blocks = [block for block in own + self.coupled if block.operator.rows]
         self.sizes = [block.operator.rows for block in self.blocks]
         self.size = sum(self.sizes)
         self.own_size = self.size - sum(block.operator.rows for block in self.coupled)
 
-    @property
-    def joins_entries(self) -> bool:
-        """Whether x comes from a prox that leaves each entry the rounding of the largest."""
-        return self.has_own and not self.blocks[0].term.is_separable
-
-    def weighted(self, weight: Scalar) -> "Splitting":
-        """The same blocks, whose prox and multipliers are those of weight·h."""
-        splitting = copy.copy(self)
-        splitting.blocks = [b._replace(seat=b.seat._replace(weight=weight)) for b in self.blocks]
-        return splitting
-
     def by_entry(self) -> "Splitting":
         """The same blocks, with a step for each entry of x if its own term allows that."""
         splitting = copy.copy(self)
-        if self.joins_entries and self.blocks[0].term.has_prox_by_entry:
+        if self.has_own and self.blocks[0].term.has_prox_by_entry:
             own, *others = self.blocks
             splitting.blocks = [own._replace(seat=own.seat._replace(by_entry=True)), *others]
         return splitting
@@ -145,9 +144,13 @@ class Splitting:
         """`each`, added up to a vector like x."""
         return functools.reduce(jnp.add, self.each(function, *vectors), jnp.zeros_like(self.vector))
 
-    def where(self, holds: Callable[[Block], bool]) -> np.ndarray:
+    def mask(self, holds: Callable[[Block], bool]) -> np.ndarray:
         """The entries of the blocks for which something holds."""
         return np.repeat(np.array([holds(block) for block in self.blocks], bool), self.sizes)
+
+    def misses(self, image: jax.Array) -> jax.Array:
+        """How far each row is from its set."""
+        return self.map(lambda b, y: y - b.term.nearest(y) if b.is_row else 0 * y, image)
 
     def linear(self, x: jax.Array) -> jax.Array:
         """Mx."""
@@ -185,42 +188,19 @@ class Splitting:
 
         return self.map(even, values)
 
-    def shared_size(self, values: jax.Array, pool: Callable[[jax.Array], jax.Array]) -> jax.Array:
-        """The pooled size of `values` within each block that is not separable, and elsewhere 0."""
-
-        def size(block: Block, part: jax.Array) -> jax.Array:
-            return jnp.full_like(part, 0 if block.term.is_separable else pool(abs(part)))
-
-        return self.map(size, values)
-
-    def payoff_size(
-        self, counts: Callable[[Block], bool], multipliers: jax.Array, x: jax.Array
-    ) -> jax.Array:
-        """The size of the terms of ⟨λ, Mx + b⟩, in the blocks that count."""
-        pairs = zip(self.blocks, self.parts(multipliers), strict=True)
-        sizes = [inner(abs(part), b.operator.magnitude(x)) for b, part in pairs if counts(b)]
-        return sum(sizes, jnp.zeros((), x.dtype))
+    def bounds(self) -> jax.Array:
+        """`Block.bounds` of every block, as two rows."""
+        none = jnp.zeros((2, 0), self.vector.dtype)
+        return jnp.concatenate([none, *(block.bounds() for block in self.blocks)], axis=1)
 
     def prox(self, v: jax.Array, steps: jax.Array) -> jax.Array:
         """Each block's prox."""
         return self.map(lambda block, *parts: block.seat.prox(*parts), v, steps)
 
-    def land(
-        self, image: jax.Array, centre: jax.Array, steps: jax.Array, change: jax.Array
-    ) -> tuple[Landing, jax.Array]:
-        """The multiplier player's step in each block, and the slopes of the separable ones."""
-        return self._landed(MultiplierSeat.land, image, centre, steps, change)
-
-    def land_moving(self, *vectors: jax.Array) -> tuple[Landing, jax.Array]:
-        """`MultiplierSeat.land_moving` in each block."""
-        return self._landed(MultiplierSeat.land_moving, *vectors)
-
-    def _landed(self, land: Callable[..., Any], *vectors: jax.Array) -> tuple[Landing, jax.Array]:
-        landings = self.each(lambda block, *parts: land(block.seat, *parts), *vectors)
-        multipliers, points, rates = (
-            self.joined([(*landing, rates)[i] for landing, rates in landings]) for i in range(3)
-        )
-        return Landing(multipliers, points), rates
+    def pair(self, image: jax.Array, centre: jax.Array, steps: jax.Array, *change: Any) -> Pair:
+        """The multiplier player's step in each block."""
+        pairs = self.each(lambda b, *parts: b.seat.pair(*parts), image, centre, steps, *change)
+        return Pair(*(self.joined([pair[i] for pair in pairs]) for i in range(2)))
 
     def nearest(self, image: jax.Array) -> jax.Array:
         """The nearest image at which every term is finite."""
@@ -243,10 +223,12 @@ class Splitting:
             value, misses = value + block.term.value(inside), [*misses, abs(image - inside)]
         return value, self.joined(misses)
 
-    def point(self, moved: jax.Array, landing: Landing) -> jax.Array:
-        """The point of the x-player's own set that goes with a landing at x = `moved`."""
-        size = len(moved) * self.has_own
-        x = landing.point[:size] if self.has_own else moved
+    def own_point(self, moved: jax.Array, pair: Pair) -> jax.Array:
+        """The own term's prox point in a pair that was found at x = `moved`, or failing one, x."""
+        return pair.point[: len(moved)] if self.has_own else moved
+
+    def closed(self, x: jax.Array) -> jax.Array:
+        """A point of the own term's separable part, moved onto the rows of a split set."""
         if not self.is_split:
             return x
         # The projection closes the rows. Entries at a bound are pushed beyond it, to stay there.

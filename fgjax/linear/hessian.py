@@ -11,12 +11,12 @@ import jax.numpy as jnp
 from fgjax.base.affine import has_jumps
 from fgjax.base.members import worst_member
 from fgjax.base.programs import forward_derivative_varies, has_reverse_derivative, isolated
-from fgjax.base.vectors import PyTree, Scalar, largest, ratio, ravel, row_major, where
+from fgjax.base.vectors import PyTree, inner, largest, ratio, ravel, row_major, where, with_diagonal
 from fgjax.numerics.operators import PROBES, Map, signs
 from fgjax.objectives.base import Objective
+from fgjax.optimality.flat import MANY_LEAVES
 
 EVEN = 256  # curvatures within this factor are left one scale, at most 16 times the steps
-_OTHER_SEED = 0.7  # any factor but a power of 2 makes the backward pass round differently
 _SWEEPS = 6  # each halves the logarithm of the unevenness, and float32 spans 2^±64 in its root
 _COLUMNS_AT_ONCE = 64  # of the matrix, so that memory stays that of so many gradients
 
@@ -35,20 +35,6 @@ def _gradient(objective: Objective, x: PyTree) -> Map:
     return lambda v: ravel(objective.evaluate(objective.locate(unravel(v)))[1])[0].astype(v.dtype)
 
 
-def _gradient_with_noise(
-    objective: Objective, x: PyTree, unit: Scalar, v: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """The gradient of unit·f, and a sample of the rounding in its backward pass.
-
-    The unit enters at the start of that pass, before anything can underflow. Rounding in the
-    forward pass is left out: it only moves the data, and cannot push along a null direction.
-    """
-    value, pull = jax.vjp(lambda v: objective(ravel(x)[1](v)), v)
-    seed = jnp.asarray(unit, value.dtype)
-    gradient = pull(seed)[0]
-    return gradient, jax.lax.stop_gradient(pull(_OTHER_SEED * seed)[0] / _OTHER_SEED - gradient)
-
-
 def smoothness_of(objective: Objective, x: PyTree) -> Smoothness:
     """Find how f can be differentiated twice, by tracing it."""
     gradient, vector = _gradient(objective, x), ravel(x)[0]
@@ -60,16 +46,31 @@ def smoothness_of(objective: Objective, x: PyTree) -> Smoothness:
 
 
 class Hessian(NamedTuple):
-    """The gradient and the Hessian of unit·f, on vectors."""
+    """f's value, gradient and Hessian, on vectors."""
 
+    value: jax.Array
     gradient: jax.Array
-    noise: jax.Array  # a sample of the gradient's rounding, if a unit was given
     product: Map
     products: Map  # with each row of a matrix
     known_diagonal: Callable[[], jax.Array | None]
+    known_matrix: Callable[[], jax.Array | None]
+
+    def with_ridge(self, weights: jax.Array, x: jax.Array) -> "Hessian":
+        """Those of f + Σ weights/2·x²."""
+        weights = jnp.broadcast_to(weights, x.shape)
+        return Hessian(
+            self.value + inner(weights * x, x) / 2,
+            self.gradient + weights * x,
+            lambda v: self.product(v) + weights * v,
+            lambda rows: self.products(rows) + weights[None] * rows,
+            lambda: self.diagonal() + weights,
+            lambda: with_diagonal(self.matrix(), weights),
+        )
 
     def matrix(self) -> jax.Array:
-        """The Hessian, column by column."""
+        """The Hessian as f gives it, or else column by column."""
+        if (known := self.known_matrix()) is not None:
+            return known
         size = len(self.gradient)
         if size <= 2 * _COLUMNS_AT_ONCE:
             return row_major(self.products(jnp.eye(size, dtype=self.gradient.dtype)))
@@ -87,36 +88,31 @@ class Hessian(NamedTuple):
         return _equilibrated(self.products, self.gradient) if known is None else known
 
 
-def hessian_at(
-    objective: Objective,
-    x: PyTree,
-    smoothness: Smoothness,
-    unit: Scalar = None,
-    is_long: bool = False,
-) -> Hessian:
-    """Linearise the gradient of unit·f at `x`. `is_long` says that f has very many operations."""
-    vector = ravel(x)[0]
+def hessian_at(objective: Objective, x: PyTree, smoothness: Smoothness) -> Hessian:
+    """Linearise f's gradient at `x`."""
+    vector, unravel = ravel(x)
 
     @jax.jit  # as in `smoothness_of`, so that f's second derivative is traced once for both
     def gradient(v: jax.Array) -> tuple[jax.Array, jax.Array]:
-        if unit is None:
-            return _gradient(objective, x)(v), jnp.zeros_like(v)
-        return _gradient_with_noise(objective, x, unit, v)
+        value, slopes = objective.evaluate(objective.locate(unravel(v)))
+        return ravel(slopes)[0].astype(v.dtype), value
 
     def known_diagonal() -> jax.Array | None:
         diagonal = objective.hessian_diagonal(x)
-        return None if diagonal is None else ravel(diagonal)[0] * (1 if unit is None else unit)
+        return None if diagonal is None else ravel(diagonal)[0]
 
     linearise: Any = jax.vjp if smoothness is Smoothness.REVERSE else jax.linearize
-    at_x, linear, noise = linearise(gradient, vector, has_aux=True)
+    at_x, linear, value = linearise(gradient, vector, has_aux=True)
 
     def product(v: jax.Array) -> jax.Array:
         return jax.tree.leaves(linear(v))[0]
 
     maps: list[Map] = [product, jax.vmap(product)]
-    if is_long:
+    if len(jax.tree.leaves(x)) >= MANY_LEAVES:
         maps = [functools.partial(isolated, jax.jit(each)) for each in maps]
-    return Hessian(at_x, abs(noise), maps[0], maps[1], known_diagonal)
+    return Hessian(
+        value, at_x, maps[0], maps[1], known_diagonal, lambda: objective.formed_hessian(x)
+    )
 
 
 def _equilibrated(products: Map, like: jax.Array) -> jax.Array:

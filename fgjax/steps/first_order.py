@@ -16,11 +16,11 @@ from fgjax.game.certificate import believable
 from fgjax.game.match import MatchState
 from fgjax.mirrors import Euclidean
 from fgjax.objectives.base import point_of
-from fgjax.solve.rounds import played, stretch
 from fgjax.solve.setting import Setting
 from fgjax.solve.solution import Scales
-from fgjax.solve.state import Incumbent, Outcome, Point
+from fgjax.solve.state import Incumbent, Point, State
 from fgjax.solve.termination import Measurements
+from fgjax.steps.rounds import Outcome, Rounds, played, stretch
 
 _FIRST_RESTART = 128  # rounds; early moves weigh too little before that to be worth a restart
 _MEAN_SLOPES = 3  # a quadratic's first slope is twice its mean one, and the rest is margin
@@ -46,7 +46,7 @@ class _Memory(NamedTuple):
     improved_at: jax.Array
 
 
-class FirstOrder:
+class FirstOrder(Rounds):
     """The residual is a subgradient's norm, or without Euclidean steps the Frank-Wolfe gap."""
 
     def __init__(self, setting: Setting) -> None:
@@ -54,8 +54,9 @@ class FirstOrder:
         self.method = setting.match.game.method
         self.by_prox = self.mirror.is_euclidean and not self.method.is_projection_free
 
-    def init(self, best: Incumbent) -> _Memory:
+    def init(self, state: State) -> _Memory:
         """The game at the start."""
+        best = state.best
         at, curvature, never = best.point, best.scales.curvature, best.residual
         game = self.match.init(at.x, at.value, at.gradient, curvature)
         records, zero = jnp.full(2, never), jnp.int32(0)
@@ -118,10 +119,14 @@ class FirstOrder:
         curvature = jnp.fmin(
             jnp.maximum(met, memory.curvature / 2), _MOST_GROWTH * memory.curvature
         )
-        if not setting.is_warm and self.match.smoothness(memory.game) is not None:
+        if self.match.smoothness(memory.game) is not None:
             guess = memory.curvature  # the first step shows how good it was
             corrected = clip(met, guess / _MOST_CORRECTION, guess * _MOST_CORRECTION)
-            corrected = where((rounds == 0) & (met > 0), corrected, best.scales.curvature)
+            corrected = where(
+                (rounds == 0) & (met > 0) & jnp.logical_not(setting.is_warm),
+                corrected,
+                best.scales.curvature,
+            )
             best = best._replace(scales=best.scales._replace(curvature=corrected))
         memory = memory._replace(
             game=self._restarted(memory.game, best, rounds),
@@ -186,7 +191,7 @@ class FirstOrder:
         gradient = jnp.minimum(
             gradient, ratio(_MEAN_SLOPES * descent, self.mirror.norm(way), jnp.inf)
         )
-        gradient = known.gradient if self.setting.is_warm else gradient
+        gradient = where(self.setting.is_warm, known.gradient, gradient)
         return Scales(curvature, gradient, known.descent + descent)
 
     def _gap(self, now: Incumbent, game: MatchState) -> jax.Array:

@@ -5,7 +5,7 @@ anchor moves up when the distance between rounds has fallen, and the steps of x 
 multipliers are then balanced anew (Lu and Yang, 2024; Lu, Peng and Yang, 2025).
 """
 
-from collections.abc import Callable
+import functools
 from typing import NamedTuple
 
 import jax
@@ -13,6 +13,7 @@ import jax.numpy as jnp
 
 from fgjax.base.members import worst_member
 from fgjax.base.vectors import (
+    ROUNDINGS,
     PyTree,
     all_finite,
     clip,
@@ -24,15 +25,17 @@ from fgjax.base.vectors import (
     select,
     where,
 )
-from fgjax.game.multipliers import Landing
+from fgjax.game.multipliers import Pair
 from fgjax.game.three_seats import InverseSteps, Moves, ThreeSeats, stepped
-from fgjax.model.duality import balanced, holds_a_proof, is_farkas, recession_slope
-from fgjax.model.hessian import Smoothness, hessian_at
-from fgjax.model.optimality import Candidate, Errors, errors_at, landed
-from fgjax.model.scaling import contracting, lengths_at
+from fgjax.linear.hessian import Smoothness, hessian_at
+from fgjax.optimality.duality import balanced
+from fgjax.optimality.first_order_error import Candidate, Errors, errors_at, rows_at
+from fgjax.optimality.proofs import is_infeasible, is_ray
+from fgjax.optimality.scaling import contracting, equilibrate, lengths_for, reaching
 from fgjax.solve.setting import Setting
-from fgjax.solve.state import Incumbent, Outcome, Point
+from fgjax.solve.state import Incumbent, Point, State
 from fgjax.solve.termination import Measurements
+from fgjax.steps.rounds import Outcome, Rounds
 
 _STRETCH = 8, 64  # rounds between two measurements, each of which costs about as much as ten
 _SUFFICIENT, _NECESSARY = 0.2, 0.8  # falls that restart: at once, and when the distance rises again
@@ -44,7 +47,6 @@ _EXCESS = 1.2  # of a secant over the smoothness, that the rounds bear without d
 _BACKTRACK = 4.0  # the smoothness grows by this when f is not finite, and falls by at most this
 _LEAST_CURVATURE = 1e-3  # of the mean, for entries that are flat now and need not stay so
 _LONG_STEP = 16  # times the rounds' own, so that a measurement barely moves the multipliers
-_ROUNDINGS = 4
 _RESTING = 16  # roundings of the moves, within which they have stopped
 _PATIENCE = 1024, 1 / 2  # rounds without a record: so many, and this share of all so far
 _CLEAR_FALL = 0.9  # of a record, which rounding alone does not bring about
@@ -80,14 +82,14 @@ class _Memory(NamedTuple):
     improved_at: jax.Array
 
 
-class PrimalDual:
-    """The phase of primal-dual rounds. Nothing in it forms a matrix."""
+class PrimalDual(Rounds):
+    """The step of primal-dual rounds. Nothing in it forms a matrix."""
 
     def __init__(self, setting: Setting) -> None:
         self.setting, self.splitting = setting, setting.splitting
         self.coupled = coupled = setting.splitting.without_own()
         gradient = ravel(setting.start.point.gradient)[0]
-        self.scales = contracting(setting.splitting, setting.equilibration, gradient)
+        self.scales = contracting(setting.splitting, equilibrate(setting.splitting), gradient)
         self.rows = self.splitting.of_coupled(self.scales.rows)
         self.unravel = ravel(setting.start.point.x)[1]
         self.is_quadratic = setting.plan.smoothness is Smoothness.QUADRATIC
@@ -99,17 +101,18 @@ class PrimalDual:
             lambda *vectors: coupled.map(lambda block, *at: stepped(block.seat, *at), *vectors),
         )
 
-    def init(self, best: Incumbent) -> _Memory:
+    def init(self, state: State) -> _Memory:
         """A weight from the sizes of the start's slopes and of its way, or a warm start's own."""
+        best = state.best
         at, columns = best.point, self.scales.columns
         x, gradient = ravel(at.x)[0], ravel(at.gradient)[0]
-        multipliers = jnp.nan_to_num(self.splitting.of_coupled(best.landing.multiplier))
+        multipliers = jnp.nan_to_num(self.splitting.of_coupled(best.pair.multiplier))
         image = self.splitting.image(x)
         pulls = jax.grad(self.splitting.value)(self.splitting.nearest(image))
         slope = norm(columns * gradient) + norm(jnp.nan_to_num(pulls, posinf=0) / self.scales.rows)
         way = norm(x / columns) + norm(self.rows * at.misses)
         weight = ratio(slope, where(way > 0, way, norm(self.scales.rows * image)), slope)
-        weight = best.scales.curvature if self.setting.is_warm else weight
+        weight = where(self.setting.is_warm, best.scales.curvature, weight)
         weight = where((weight > 0) & (weight < jnp.inf), weight, 1)
         zero, count = jnp.zeros_like(weight), jnp.int32(0)
         # Where the curvature is unknown, the first secant that matters sets it.
@@ -131,9 +134,7 @@ class PrimalDual:
 
     def _diagonal(self, x: PyTree) -> jax.Array:
         plan, squares = self.setting.plan, self.scales.columns**2
-        hessian = hessian_at(
-            self.setting.problem.objective, x, plan.smoothness, None, plan.isolates
-        )
+        hessian = hessian_at(self.setting.problem.objective, x, plan.smoothness)
         diagonal = jnp.nan_to_num(abs(hessian.diagonal()), posinf=0)
         if not self.is_quadratic:
             least = _LEAST_CURVATURE * jnp.mean(diagonal * squares)
@@ -186,7 +187,7 @@ class PrimalDual:
         def advance(run: _Run) -> _Run:
             source = jax.tree.map(jnp.add, run.anchor, run.offset)
             last, moves = run.moves, self.game.round(source, steps)
-            noise = _ROUNDINGS * eps * (abs(moves.gradient) + bound * abs(moves.x))
+            noise = ROUNDINGS * eps * (abs(moves.gradient) + bound * abs(moves.x))
             change = jnp.maximum(abs(moves.gradient - last.gradient) - noise, 0) * inverse_roots
             way = (moves.x - last.x) * roots
             secant = jnp.sqrt(ratio(inner(change, change), inner(way, way)))
@@ -209,24 +210,27 @@ class PrimalDual:
         """Measure the optimality conditions, and restart if that is due."""
         setting, splitting, run, tuning = self.setting, self.splitting, memory.run, memory.tuning
         rounds, tol, steps = rounds + memory.played, setting.stopping.tol, self._steps(tuning)
-        x, gradient, curvature = (
-            run.moves.x,
-            run.moves.gradient,
-            tuning.smoothness * tuning.diagonal,
+        x, gradient = run.moves[:2]
+        curvature = tuning.smoothness * tuning.diagonal
+        lengths = lengths_for(
+            splitting,
+            self.scales.columns,
+            x - ratio(gradient, curvature, x),
+            ravel(setting.start.point.x)[0],
         )
-        lengths = lengths_at(x, gradient, curvature, trial.misses, self.scales)
         total = trial.value + trial.penalty
         at = Candidate(x, gradient, total, trial.penalty, trial.misses, curvature, lengths)
         own = [1 / steps.x] * splitting.has_own
         long_steps = _LONG_STEP * jnp.concatenate([*own, steps.multipliers])
-        landing = landed(splitting, at, self._padded(run.moves.multipliers), long_steps)
-        errors = errors_at(splitting, at, landing, tol)
-        landing, errors = self._if_level(at, landing, errors, long_steps)
+        centre = balanced(splitting, x, gradient, self._padded(run.moves.multipliers))
+        pair = splitting.pair(splitting.image(x), centre, long_steps)
+        errors = errors_at(splitting, at, pair, tol)
+        pair, errors = self._if_level(at, pair, errors, long_steps)
         error = jnp.max(jnp.stack(errors))
 
         now = setting.unmeasured(trial, best.scales._replace(curvature=tuning.weight))
-        subgradient = self.unravel(gradient + splitting.adjoint(landing.multiplier))
-        now = now._replace(subgradient=subgradient, landing=landing, residual=error)
+        subgradient = self.unravel(gradient + splitting.adjoint(pair.multiplier))
+        now = now._replace(subgradient=subgradient, pair=pair, residual=error)
         if setting.plan.follows_gap:
             now = now._replace(gap=setting.gap(now))
         is_finite = trial.is_finite(setting.start.point) & all_finite(run.moves)
@@ -236,24 +240,30 @@ class PrimalDual:
         first, previous, last = memory.distances
         restarts = (last <= _SUFFICIENT * first) | (run.age >= _LONGEST * rounds) | ~is_sound
         restarts |= (last <= _NECESSARY * first) & (last > previous)
-        feasible = errors.rows <= jnp.maximum(tol, _ROUNDINGS * jnp.finfo(x.dtype).eps)
+        feasible = errors.rows <= jnp.maximum(tol, ROUNDINGS * jnp.finfo(x.dtype).eps)
         missed = largest(self.rows * trial.misses)
         is_stuck = (
             restarts & is_sound & ~feasible & (2 * missed > memory.missed) & (memory.missed > 0)
         )
-        is_adrift = restarts & is_sound & feasible & (errors.balance > tol**0.5)
+        # Far along a ray, x can meet the rows only as well as it is rounded.
+        blurred = ROUNDINGS * reaching(lengths, x)
+        is_adrift = feasible | (rows_at(splitting, at, pair, tol, blurred) <= tol)
+        is_adrift &= restarts & is_sound & (errors.balance > tol**0.5)
         improves = is_sound & (error < _CLEAR_FALL * memory.record)
         improved_at = where(improves, rounds, memory.improved_at)
         is_idle = rounds - improved_at >= _PATIENCE[0] + _PATIENCE[1] * rounds
+        is_resting = is_idle & self._is_resting(run, steps, last)
+        is_last = len(setting.plan.steps) == 1
         measured = Measurements(
             residual=where(is_sound, error, jnp.inf),
             gap=best.gap,
             feasible=feasible & is_sound,
-            stalled=is_idle & self._is_resting(run, steps, last),
+            stalled=is_resting & is_last,
             # Shorter steps may avoid what is not finite, until they are too short to move x.
             finite=is_finite | (_is_too_curved(run, tuning) & all_finite(_BACKTRACK**2 * steps.x)),
-            infeasible=_if(is_stuck, lambda: self._is_infeasible(at, run, landing)),
-            unbounded=_if(is_adrift, lambda: self._is_unbounded(at, run)),
+            infeasible=self._is_infeasible(at, run, pair, is_stuck),
+            unbounded=self._is_unbounded(at, run, is_adrift),
+            is_final=is_last,
         )
         kept = Moves(ravel(best.point.x)[0], ravel(best.point.gradient)[0], self._known(best))
         anchor = select(is_sound, run.moves, kept)
@@ -263,17 +273,17 @@ class PrimalDual:
         memory = _Memory(
             run, tuning, restarts, memory.distances, memory.played, missed, record, improved_at
         )
-        return Outcome(best, memory, rounds, measured)
+        return Outcome(best, memory, rounds, measured, is_resting)
 
     def _known(self, best: Incumbent) -> jax.Array:
-        return jnp.nan_to_num(self.splitting.of_coupled(best.landing.multiplier))
+        return jnp.nan_to_num(self.splitting.of_coupled(best.pair.multiplier))
 
     def _padded(self, multipliers: jax.Array) -> jax.Array:
         return jnp.pad(multipliers, (self.splitting.own_size, 0))
 
     def _if_level(
-        self, at: Candidate, landing: Landing, errors: Errors, steps: jax.Array
-    ) -> tuple[Landing, Errors]:
+        self, at: Candidate, pair: Pair, errors: Errors, steps: jax.Array
+    ) -> tuple[Pair, Errors]:
         """No multipliers, at a feasible point that minimises f and each term on its own.
 
         Relative errors cannot show that, since the multipliers then only tend to 0.
@@ -285,8 +295,8 @@ class PrimalDual:
         is_level = (
             is_least & (largest(at.gradient) == 0) & (errors.rows <= self.setting.stopping.tol)
         )
-        level = Landing(0 * inside, inside), Errors(errors.rows, *[0 * errors.rows] * 2)
-        return select(is_level, level, (landing, errors))
+        level = Pair(0 * inside, inside), Errors(errors.rows, *[0 * errors.rows] * 2)
+        return select(is_level, level, (pair, errors))
 
     def _weight_change(self, run: _Run, weight: jax.Array, errors: Errors) -> jax.Array:
         """The geometric mean of the factors that would even out the ways, and the errors."""
@@ -297,7 +307,7 @@ class PrimalDual:
         # Rounding alone makes a player drift along a face of solutions. Such a way says nothing.
         pulls = norm(where(x == run.anchor.x, 0, columns * self.coupled.adjoint(multipliers)))
         is_real = primal >= _DRIFT * eps * run.age * pulls / weight
-        is_real &= dual > _ROUNDINGS * eps * run.age * norm(x / columns) * weight
+        is_real &= dual > ROUNDINGS * eps * run.age * norm(x / columns) * weight
         by_ways = where(is_real, ratio(dual, primal * weight, jnp.inf), 1)
         tol = jnp.maximum(self.setting.stopping.tol, eps)
         of_terms = jnp.maximum(errors.rows, errors.slackness)
@@ -322,34 +332,24 @@ class PrimalDual:
         size = inner(steps.x * x, x) + inner(steps.multipliers * multipliers, multipliers)
         return distance <= _RESTING * jnp.finfo(x.dtype).eps * jnp.sqrt(size)
 
-    def _is_infeasible(self, at: Candidate, run: _Run, landing: Landing) -> jax.Array:
-        """Whether the multipliers' way since the anchor is a Farkas direction.
+    def _is_infeasible(self, at: Candidate, run: _Run, pair: Pair, is_due: jax.Array) -> jax.Array:
+        """Whether the multipliers' way since the anchor is a Farkas direction."""
+        splitting, eps = self.splitting, float(jnp.finfo(at.x.dtype).eps)
+        way = self._padded(run.moves.multipliers - run.anchor.multipliers)
+        noise = ROUNDINGS * eps * splitting.adjoint_magnitude(pair.multiplier)
+        completed = functools.partial(balanced, splitting, at.x, 0 * at.x)
+        return is_infeasible(
+            splitting, at.x, pair.point, way, at.lengths, eps, is_due, completed, noise
+        )
 
-        Rows outside the conflict move a little too, so the way is also tried without its small
-        entries. A proof is checked in full, wherever its direction came from.
-        """
-        splitting, eps = self.splitting, jnp.finfo(at.x.dtype).eps
-        way = run.moves.multipliers - run.anchor.multipliers
-        sizes = self.coupled.pooled(abs(way) / self.rows, largest)
-        blur = _ROUNDINGS * eps * splitting.adjoint_magnitude(landing.multiplier)
-
-        def proves(kept: jax.Array) -> jax.Array:
-            growth = balanced(splitting, at.x, 0 * at.x, self._padded(kept))
-            return is_farkas(splitting, at.x, at.lengths, landing, growth, blur)
-
-        return holds_a_proof(proves, way, sizes)
-
-    def _is_unbounded(self, at: Candidate, run: _Run) -> jax.Array:
-        """Whether x's way since the anchor is a feasible ray on which a quadratic F falls."""
-        objective, eps = self.setting.problem.objective, jnp.finfo(at.x.dtype).eps
+    def _is_unbounded(self, at: Candidate, run: _Run, is_due: jax.Array) -> jax.Array:
+        """Whether x's way since the anchor is a ray on which a quadratic F falls."""
+        objective, eps = self.setting.problem.objective, float(jnp.finfo(at.x.dtype).eps)
         if not self.is_quadratic or objective.lower_bound is not None:
             return jnp.asarray(False)
-        ray = ratio(at.x - run.anchor.x, largest((at.x - run.anchor.x) / at.lengths))
-        ray = where(abs(ray) > eps * at.lengths, ray, 0)
-        curved = hessian_at(objective, self.unravel(at.x), Smoothness.QUADRATIC).product(ray)
-        is_flat = inner(ray, curved) <= eps * inner(at.curvature * ray, ray)
-        fall = -inner(at.gradient, ray) - recession_slope(self.splitting, at.x, ray, at.lengths)
-        return is_flat & (fall > eps**0.5 * inner(abs(at.gradient), abs(ray)))
+        product = hessian_at(objective, self.unravel(at.x), Smoothness.QUADRATIC).product
+        way, lengths = at.x - run.anchor.x, reaching(at.lengths, at.x)
+        return is_ray(self.splitting, at.gradient, product, at.curvature, way, lengths, eps, is_due)
 
 
 def _run_from(anchor: Moves) -> _Run:
@@ -359,8 +359,3 @@ def _run_from(anchor: Moves) -> _Run:
 
 def _is_too_curved(run: _Run, tuning: _Tuning) -> jax.Array:
     return run.secant > _EXCESS * tuning.smoothness
-
-
-def _if(is_due: jax.Array, test: Callable[[], jax.Array]) -> jax.Array:
-    """`is_due & test()`, without the test unless some member of a batch needs it."""
-    return is_due & jax.lax.cond(worst_member(is_due), test, lambda: jnp.asarray(False))

@@ -1,0 +1,1 @@
+"""The linear algebra that Newton steps, pivoting and derivatives share."""

@@ -1,0 +1,113 @@
+"""The one matrix behind every Newton step and derivative: K = H + Σ MᵀWM + a diagonal shift.
+
+W is each term's curvature. In an interior-point step it is that of the barrier. On a face it is
+ρ(I − J), for the prox's Jacobian J (Li, Sun and Toh, 2018).
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from fgjax.base.vectors import row_major, where, with_diagonal
+from fgjax.linear.hessian import Hessian
+from fgjax.numerics.operators import Map, Operator
+
+
+def either(flag: Any, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
+    """`cond`, tracing only one branch for a Python flag."""
+    if isinstance(flag, bool):
+        return if_true() if flag else if_false()
+    return jax.lax.cond(flag, if_true, if_false)
+
+
+class Curvature(NamedTuple):
+    """f's Hessian, in the forms that the linear solvers need."""
+
+    product: Map
+    diagonal: jax.Array
+    matrix: jax.Array | None  # zeros unless `is_formed`
+    is_formed: Any  # Python's flag, or one for a whole tile
+
+    def plus(self, diagonal: jax.Array) -> "Curvature":
+        """With a diagonal added."""
+        matrix = None if self.matrix is None else with_diagonal(self.matrix, diagonal)
+        return Curvature(
+            lambda v: self.product(v) + diagonal * v,
+            self.diagonal + diagonal,
+            matrix,
+            self.is_formed,
+        )
+
+
+def curvature_of(hessian: Hessian, is_formed: Any) -> Curvature:
+    """The Hessian, as a matrix too if that is to be factorised. What is not finite counts as 0."""
+
+    def finite(values: jax.Array) -> jax.Array:
+        return where(jnp.isfinite(values), values, 0)
+
+    if is_formed is False:
+        return Curvature(
+            lambda v: finite(hessian.product(v)), finite(abs(hessian.diagonal())), None, False
+        )
+    size, dtype = len(hessian.gradient), hessian.gradient.dtype
+
+    def formed() -> tuple[jax.Array, jax.Array]:
+        matrix = finite(hessian.matrix())
+        # `jnp.diagonal` would trace a branch for each platform.
+        return jax.lax.slice(matrix.ravel(), (0,), (matrix.size,), (size + 1,)), matrix
+
+    diagonal, matrix = either(
+        is_formed, formed, lambda: (finite(hessian.diagonal()), jnp.zeros((size, size), dtype))
+    )
+
+    def product(v: jax.Array) -> jax.Array:
+        return matrix @ v if is_formed is True else finite(hessian.product(v))
+
+    return Curvature(product, abs(diagonal), matrix, is_formed)
+
+
+class Part(NamedTuple):
+    """One term MᵀWM."""
+
+    operator: Operator
+    weights: jax.Array  # W's diagonal, or an estimate of it if there is a `product`
+    product: Map | None = None  # with a W that is not diagonal
+
+    def weigh(self, image: jax.Array) -> jax.Array:
+        """W·image."""
+        return self.weights * image if self.product is None else self.product(image)
+
+
+class System(NamedTuple):
+    """K."""
+
+    hessian: Curvature
+    parts: Sequence[Part]
+    shift: jax.Array
+
+    def product(self, v: jax.Array) -> jax.Array:
+        """K·v."""
+        terms = (p.operator.adjoint(p.weigh(p.operator.apply(v))) for p in self.parts)
+        return functools.reduce(jnp.add, terms, self.hessian.product(v) + self.shift * v)
+
+    def diagonal(self) -> jax.Array:
+        """K's diagonal."""
+        terms = (part.operator.adjoint_squares(part.weights) for part in self.parts)
+        return functools.reduce(jnp.add, terms, self.hessian.diagonal + self.shift)
+
+    def matrix(self) -> jax.Array:
+        """K, for a Hessian and operators that are formed."""
+        matrix, diagonal = jnp.asarray(self.hessian.matrix), self.shift
+        for part in self.parts:
+            M = part.operator.matrix
+            if M is None and part.product is None:
+                diagonal += part.weights
+            elif M is None:
+                identity = jnp.eye(len(diagonal), dtype=diagonal.dtype)
+                matrix += row_major(jax.vmap(part.weigh)(identity))
+            else:
+                matrix += jax.vmap(part.weigh)(M.T) @ M
+        return with_diagonal(matrix, diagonal)

@@ -1,1 +1,0 @@
-"""f's quadratic model, and the linear algebra on a face that Newton steps and derivatives share."""

@@ -1,0 +1,1 @@
+"""The ways to move toward a solution. Each proposes points; `optimality` judges them."""

@@ -1,0 +1,254 @@
+"""A primal-dual interior-point method on f's quadratic model.
+
+It is Mehrotra's predictor and corrector (1992), with the proximal regularisation of PIQP (Schwan,
+Jiang, Kuhn and Jones, 2023). It only has to find the face: the polish gives the last digits.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fgjax.base.members import is_live, worst_member
+from fgjax.base.vectors import ROUNDINGS, clip, largest, ratio, ravel, select, total, where
+from fgjax.linear.solvers import Effort, least_shift, solver_for
+from fgjax.linear.system import Curvature, Part, System
+from fgjax.numerics.cones import Cone, Iterate, Limit
+from fgjax.numerics.operators import Operator, matrix_operator
+from fgjax.optimality.scaling import longest_step
+from fgjax.optimality.splitting import Block, Splitting
+from fgjax.steps.model import Model
+
+_REGULARISATION = 0.6  # a power of eps: the weight of both proximal terms, in the metric
+_FACE_GAP = 1e-9  # the relative gap at which the central path has shown the face in float64
+_TO_BOUNDARY = 0.99  # the share of the longest step that is taken
+_PATIENCE = 12  # steps in which the error must halve
+_DIVERGENCE = 1e8  # of the gap: the rows conflict, which the polish can still prove from here
+_FAILURE = 100.0  # the growth of the primal regularisation when the matrix is not definite
+
+
+def limits_of(block: Block, image: jax.Array, extras: jax.Array) -> list[Limit] | None:
+    """The cones of a block's barrier at this image; None if it has no barrier."""
+    return block.shaped.barrier(ravel(block.like)[1](image), extras)
+
+
+def extras_of(block: Block) -> int:
+    """How many variables the block's barrier adds to x."""
+    return block.shaped.barrier_extras(block.like)
+
+
+class _Constraint(NamedTuple):
+    """A cone that holds an affine function of x and the extra variables."""
+
+    cone: Cone
+    operator: Operator
+    shape: tuple[int, ...]
+    block: int
+    to_block: Callable[[jax.Array], jax.Array]  # its multiplier's share in the block's
+
+    def image(self, x: jax.Array) -> jax.Array:
+        return self.operator.image(x).reshape(self.shape)
+
+    def steps(self, metric: jax.Array, of_empty: float = 1.0) -> jax.Array:
+        """How far a unit multiplier moves each entry; the same within one cone.
+
+        A row of zeros gets the share `of_empty` of the least step of x.
+        """
+        steps = self.operator.squares(1 / metric).reshape(self.shape)
+        steps = jnp.max(steps, axis=tuple(range(-self.cone.axes, 0)), keepdims=True)
+        return jnp.broadcast_to(where(steps > 0, steps, of_empty / jnp.max(metric)), self.shape)
+
+
+def _constraints(splitting: Splitting, x: jax.Array, size: int) -> list[_Constraint]:
+    """Every cone of every block, over `size` variables of which x comes first."""
+    found, ends = [], len(x) + np.cumsum([0, *map(extras_of, splitting.blocks)])
+    for index, block in enumerate(splitting.blocks):
+        operator, extras = block.operator, slice(ends[index], ends[index + 1])
+        offset, zeros = operator.image(jnp.zeros_like(x)), jnp.zeros(size, x.dtype)
+        for place, (cone, image) in enumerate(limits_of(block, offset, zeros[extras]) or ()):
+            if block.term.is_separable and size == len(x):  # so that bounds stay on the diagonal
+                found.append(_Constraint(cone, operator, image.shape, index, jnp.asarray))
+            elif image.size:
+                held = functools.partial(_held, block, place)
+                linear = jax.linearize(held, offset, zeros[extras])[1]
+                # XLA would otherwise spend seconds on folding these constants.
+                units = jax.lax.optimization_barrier(jnp.eye(size, dtype=x.dtype))
+                columns = jax.vmap(operator.apply)(units[:, : len(x)]), units[:, extras]
+                dense = matrix_operator(jax.vmap(linear)(*columns).T, image.ravel(), True)
+                transpose = jax.linear_transpose(linear, offset, zeros[extras])
+                pull = functools.partial(_first_of, transpose)
+                found.append(_Constraint(cone, dense, image.shape, index, pull))
+    return found
+
+
+def _held(block: Block, place: int, image: jax.Array, extras: jax.Array) -> jax.Array:
+    """What one cone of the block's barrier holds."""
+    return (limits_of(block, image, extras) or [])[place][1].ravel()
+
+
+def _first_of(function: Callable[[jax.Array], Any], v: jax.Array) -> jax.Array:
+    return function(v)[0]
+
+
+class _Point(NamedTuple):
+    x: jax.Array  # with the extra variables
+    cones: Sequence[Iterate]
+
+    def moved(self, length: jax.Array, way: "_Point") -> "_Point":
+        return jax.tree.map(lambda old, change: old + length * change, self, way)
+
+    def complementarity(self) -> jax.Array:
+        return total([each.s * each.z for each in self.cones])
+
+
+class _Carry(NamedTuple):
+    point: _Point
+    infeasibility: jax.Array  # the share of the start's residuals that is left
+    boost: jax.Array  # of the primal regularisation
+    record: jax.Array  # the error when it last halved
+    idle: jax.Array
+    steps: jax.Array
+    goes_on: jax.Array
+
+
+class InteriorPoint:
+    """The method for one model, whose terms must all have a barrier."""
+
+    def __init__(self, model: Model) -> None:
+        self.model, splitting, hessian = model, model.splitting, model.hessian
+        self.extras = sum(map(extras_of, splitting.blocks))
+        self.constraints = _constraints(splitting, model.x, len(model.x) + self.extras)
+        self.longest = [longest_step(block, model.x) for block in splitting.blocks]
+        padding = 0, self.extras
+        self.start, self.gradient = jnp.pad(model.x, padding), jnp.pad(model.gradient, padding)
+        matrix = jnp.pad(jnp.asarray(hessian.matrix), padding)
+        diagonal = jnp.pad(hessian.diagonal, padding)
+        self.hessian = Curvature(functools.partial(jnp.matmul, matrix), diagonal, matrix, True)
+        degrees = [each.cone.degree(each.image(self.start)) for each in self.constraints]
+        self.degree = jnp.maximum(sum(degrees), 1)
+
+    def _metric(self, x: jax.Array, gradient: jax.Array) -> jax.Array:
+        """The model's metric. An extra variable has the units of its block's image."""
+        splitting, size = self.model.splitting, len(self.model.x)
+        metric = self.model.metric(x[:size], gradient[:size])
+
+        def of_extras(block: Block) -> jax.Array:
+            step = jnp.mean(block.operator.squares(1 / metric))
+            return jnp.full(extras_of(block), ratio(1, step, 1))
+
+        return jnp.concatenate([metric, *map(of_extras, filter(extras_of, splitting.blocks))])
+
+    def _first(self) -> _Point:
+        """A point on the central path of a shifted problem, far from every boundary."""
+        x, model, metric = self.start, self.model, self._metric(self.start, self.gradient)
+        lengths = model.lengths + abs(model.x)
+        gains = self.gradient / metric * self.gradient
+        mu = largest((gains, metric[: len(lengths)] * lengths * lengths))
+        starts = [
+            each.cone.start(each.image(x), jnp.sqrt(mu * each.steps(metric)), mu)
+            for each in self.constraints
+        ]
+        return _Point(x, starts)
+
+    def _pull(self, cones: Sequence[Iterate]) -> jax.Array:
+        """Mᵀλ."""
+        pairs = zip(self.constraints, cones, strict=True)
+        pulls = [c.operator.adjoint(c.cone.multiplier(at).ravel()) for c, at in pairs]
+        return functools.reduce(jnp.add, pulls)
+
+    def _step(self, at: _Point, gradient: jax.Array, boost: jax.Array) -> tuple[_Point, jax.Array]:
+        """The direction of predictor and corrector, and the step along it."""
+        weight = jnp.finfo(gradient.dtype).eps ** _REGULARISATION
+        metric, mu = self._metric(at.x, gradient), at.complementarity() / self.degree
+        pairs = list(zip(self.constraints, at.cones, strict=True))
+        scalings = [each.cone.scaling(own) for each, own in pairs]
+        deltas = [
+            weight * jnp.minimum(each.steps(metric, weight**2), self.longest[each.block])
+            for each in self.constraints
+        ]
+        images = [each.image(at.x) for each in self.constraints]
+        zero = jax.tree.map(jnp.zeros_like, at)
+
+        def direction(i: int, y: jax.Array, target: jax.Array, predictor: _Point) -> Iterate:
+            cone, own = self.constraints[i].cone, at.cones[i]
+            return cone.direction(own, scalings[i], y, target, predictor.cones[i], deltas[i])
+
+        # A direction is affine in the image, and its linear part is the same for every target.
+        linear = [
+            jax.linearize(functools.partial(direction, i, target=0 * mu, predictor=zero), y)[1]
+            for i, y in enumerate(images)
+        ]
+        parts = list(map(_part, self.constraints, linear, images))
+        system = System(self.hessian, parts, boost * weight * metric)
+        solve = solver_for(system._replace(shift=system.shift + least_shift(system.diagonal())))
+        residual = gradient + self._pull(at.cones)
+
+        def improved(index: Any, last: tuple[_Point, jax.Array, jax.Array]) -> Any:
+            predictor, target, _ = last
+            still = [direction(i, y, target, predictor) for i, y in enumerate(images)]
+            dx = solve(-residual - self._pull(still), Effort(1)).solution
+            cones, speed = [], 0 * mu
+            for i, (each, own) in enumerate(pairs):
+                moved = linear[i](each.operator.apply(dx).reshape(each.shape))
+                cones.append(jax.tree.map(jnp.add, still[i], moved))
+                speed = jnp.maximum(speed, each.cone.speed(own, scalings[i], cones[i]))
+            way = _Point(dx, cones)
+            reached = at.moved(1 / jnp.maximum(speed, 1), way).complementarity() / self.degree
+            target = mu * clip(ratio(reached, mu), 0, 1) ** 3
+            return way, target, jnp.minimum(_TO_BOUNDARY / speed, 1)
+
+        way, _, length = jax.lax.fori_loop(0, 2, improved, (zero, 0 * mu, 0 * mu))
+        return way, length
+
+    def run(self, limit: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """x and the multipliers once the face shows, and the steps, at most `limit`."""
+        model, size = self.model, len(self.model.x)
+        tol = max(_FACE_GAP, ROUNDINGS * model.eps)
+
+        def advance(last: _Carry) -> _Carry:
+            at = last.point
+            move = at.x - self.start
+            curved = self.hessian.product(move)
+            way, length = self._step(at, self.gradient + curved, last.boost)
+            is_sound = jnp.isfinite(length + total(way.x))
+            point = at.moved(length, way)
+            diverges = is_sound & (point.complementarity() > _DIVERGENCE * first_gap)
+            point = select(is_sound & ~diverges, point, at)
+            infeasibility = last.infeasibility * where(is_sound, 1 - length, 1)
+            sizes = model.sizes(at.x[:size], curved[:size], 0.0)
+            gap = point.complementarity()
+            error = gap + infeasibility * first_gap
+            idle = where(error <= last.record / 2, 0, last.idle + 1)
+            goes_on = (error > tol * sizes.size + tol**2 * first_gap) & (idle < _PATIENCE)
+            goes_on &= (last.steps + 1 < limit) & ~diverges
+            boost = last.boost * where(is_sound, 1, _FAILURE)
+            record, steps = where(idle == 0, error, last.record), last.steps + 1
+            now = _Carry(point, infeasibility, boost, record, idle, steps, goes_on)
+            return select(is_live(last.goes_on), now, last)
+
+        first, one, count = self._first(), jnp.ones((), model.x.dtype), jnp.int32(0)
+        first_gap = first.complementarity()
+        start = _Carry(first, one, one, one * jnp.inf, count, count, limit > 0)
+        end = jax.lax.while_loop(lambda carry: worst_member(carry.goes_on), advance, start)
+        return end.point.x[:size], self._multipliers(end.point), end.steps
+
+    def _multipliers(self, at: _Point) -> jax.Array:
+        """The multipliers of the blocks, from those of their cones."""
+        splitting = self.model.splitting
+        parts = [jnp.zeros(size, at.x.dtype) for size in splitting.sizes]
+        for each, own in zip(self.constraints, at.cones, strict=True):
+            parts[each.block] += each.to_block(each.cone.multiplier(own).ravel())
+        return splitting.joined(parts)
+
+
+def _part(constraint: _Constraint, linear: Callable[[jax.Array], Iterate], like: jax.Array) -> Part:
+    """The cone's term of the Newton matrix, from the linear part of its direction."""
+
+    def weigh(image: jax.Array) -> jax.Array:
+        return constraint.cone.multiplier(linear(image.reshape(constraint.shape))).ravel()
+
+    ones = jnp.ones(like.size, like.dtype)
+    return Part(constraint.operator, abs(weigh(ones)), weigh if constraint.cone.axes else None)

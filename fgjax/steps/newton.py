@@ -1,0 +1,291 @@
+"""Newton steps in float64: minimise f's quadratic model, and search on the way to its minimiser.
+
+The polish alone minimises a model whose face is likely to be known. Otherwise the interior-point
+method goes first. A quadratic f is its own model, so one such proposal usually ends the solve.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from fgjax.base.islands import island
+from fgjax.base.members import is_live, worst_member
+from fgjax.base.vectors import ROUNDINGS, cast, clip, inner, largest, ratio, ravel, select, where
+from fgjax.game.multipliers import Pair
+from fgjax.linear.hessian import Hessian
+from fgjax.optimality.duality import balanced
+from fgjax.optimality.error import residual_of
+from fgjax.solve.plan import Factorise
+from fgjax.solve.setting import Setting
+from fgjax.solve.solution import Status
+from fgjax.solve.state import Point, State
+from fgjax.solve.termination import RUNNING, Measurements, status_of
+from fgjax.steps.line_search import CLOSE, SHORT, SUFFICIENT, above_tangent, backtracked
+from fgjax.steps.model import Goal
+from fgjax.steps.proposal import Proposal, Request, propose
+from fgjax.steps.wide import WideProblem
+
+_MOST_TRIES = 48  # of shorter and shorter steps, which then span float32's range of lengths
+_PATIENCE = 3  # proposals in a row without progress
+_STEPS = 4, 200  # that a proposal may take beyond `max_rounds`, to check a point; and at most
+
+
+class Newton:
+    """The step. After rounds it has a budget of products, and hands back to them if it fails."""
+
+    def __init__(self, setting: Setting) -> None:
+        self.setting = setting
+
+    def run(self, state: State, budget: jax.Array) -> State:
+        """Take Newton steps from the incumbent until there is a status."""
+        setting, before, is_active = self.setting, state.best, state.status == RUNNING
+        found = island(lambda: _Search(setting, state, budget).run(), is_active, setting.plan.width)
+        (x, value, gradient, *rest), subgradient, pair, rounds, measured = found
+        unravel = ravel(before.point.x)[1]
+        point = Point(unravel(x), value, unravel(gradient), *rest)
+        best = before._replace(point=point, subgradient=unravel(subgradient), pair=pair)
+        best = best._replace(residual=measured.residual)
+        if setting.plan.follows_gap:
+            best = best._replace(gap=setting.gap(best))
+
+        failed_at = state.failed_at
+        if setting.plan.alternates:  # then only a failure after which nothing gains is the end
+            total = point.value + point.penalty
+            gains = ~(failed_at - total <= setting.stopping.tol * abs(total))
+            failed_at = where(measured.stalled, total, failed_at)
+            measured = measured._replace(stalled=measured.stalled & ~gains)
+            measured = measured._replace(finite=measured.finite | gains)
+        status = status_of(measured._replace(gap=best.gap), rounds, setting.stopping)
+        if setting.plan.alternates:
+            is_worse = (before.point.fall_to(point) < 0) & (status != Status.CONVERGED.value)
+            best = select(is_worse, before, best)
+        now = State(best, jnp.minimum(rounds, setting.stopping.max_rounds), status, failed_at)
+        return select(is_active, now, state)
+
+
+class _Memory(NamedTuple):
+    point: Point
+    subgradient: jax.Array
+    pair: Pair
+    rounds: jax.Array
+    measured: Measurements
+    proposal: Proposal
+    length: jax.Array  # the share of the way to the proposal that is being tried
+    tries: jax.Array  # of shorter and shorter steps; −1 before the first proposal
+    damping: jax.Array
+    was_small: jax.Array  # whether the last undamped gain was within the tolerance
+    record: jax.Array  # the least error so far
+    idle: jax.Array
+    products: jax.Array  # that conjugate gradients have taken
+    seeks_face: jax.Array
+    has_ray: jax.Array  # along which F falls without end
+    is_probe: jax.Array
+    goes_on: jax.Array
+
+
+class _Verdict(NamedTuple):
+    """What the search makes of a trial point."""
+
+    is_accepted: jax.Array
+    gives_up: jax.Array
+    is_finite: jax.Array
+    is_small: jax.Array  # whether the proposal's gain is within the tolerance
+    has_rounds: jax.Array
+    error: jax.Array
+    shorter: jax.Array  # the share of this step to try next
+
+
+class _Search:
+    """The loop inside the island."""
+
+    def __init__(self, setting: Setting, state: State, budget: jax.Array) -> None:
+        self.setting, self.plan, self.state, self.budget = setting, setting.plan, state, budget
+        self.problem = problem = WideProblem(setting)
+        self.stopping, self.is_coupled = setting.stopping, bool(problem.splitting.coupled)
+        if self.stopping.max_gap is not None:  # the gap is judged outside, so go as far as possible
+            finest = jnp.asarray(problem.eps, problem.dtype)
+            self.stopping = self.stopping._replace(max_gap=None, tol=finest)
+        self.tol = jnp.maximum(self.stopping.tol, problem.eps).astype(problem.start.dtype)
+
+    def run(self) -> Any:
+        """The point, its subgradient and multipliers, the rounds and the measurements."""
+        end = jax.lax.while_loop(lambda at: worst_member(at.goes_on), self._turn, self._first())
+        curved, measured = where(end.tries == 0, end.proposal.rounding_curved, 0), end.measured
+        point, pair = self.problem.returned(end.point, end.pair, curved)
+        if self.setting.stopping.max_gap is not None:
+            measured = measured._replace(at_floor=measured.residual <= self.tol)
+        found = point, end.subgradient + curved, pair, end.rounds, measured
+        return cast(found, self.problem.dtype)
+
+    def _first(self) -> _Memory:
+        splitting, best = self.problem.splitting, cast(self.state.best, self.tol.dtype)
+        x, gradient = ravel(best.point.x)[0], ravel(best.point.gradient)[0]
+        known, points = (v[len(v) - splitting.size :] for v in best.pair)
+        pair = Pair(balanced(splitting, x, gradient, jnp.nan_to_num(known)), points)
+        zero, no, count = jnp.zeros_like(self.tol), jnp.asarray(False), jnp.int32(0)
+        return _Memory(
+            point=best.point._replace(x=x, gradient=gradient),
+            subgradient=x * jnp.nan,
+            pair=pair,
+            rounds=self.state.rounds,
+            measured=jax.tree.map(jnp.asarray, Measurements(zero + jnp.inf)),
+            proposal=Proposal.none(x, pair),
+            length=zero + 1,
+            tries=count - 1,
+            damping=zero,
+            was_small=no,
+            record=zero + jnp.inf,
+            idle=count,
+            products=count,
+            seeks_face=jnp.logical_not(self.setting.is_warm),
+            has_ray=no,
+            is_probe=no,
+            goes_on=self.state.status == RUNNING,
+        )
+
+    def _turn(self, last: _Memory) -> _Memory:
+        """Evaluate f at the trial point, judge it, and if it is kept make the next proposal."""
+        x, target = last.point.x, last.proposal.response.x
+        x = where(last.length == 1, target, x + last.length * (target - x))
+        trial, hessian = self.problem.linearised(x)
+        now = self._reviewed(last, trial, self._verdict(last, trial))
+        is_due = last.goes_on & now.goes_on & (now.tries == 0)
+
+        def proposed() -> _Memory:
+            return select(is_live(is_due), self._proposed(now, hessian, is_due), now)
+
+        now = jax.lax.cond(worst_member(is_due), proposed, lambda: now)
+        return select(is_live(last.goes_on), now, last)
+
+    def _proposed(self, at: _Memory, hessian: Hessian, is_due: jax.Array) -> _Memory:
+        problem, plan = self.problem, self.plan
+        is_formed: Any = plan.factorise is Factorise.ALWAYS
+        if plan.factorise is Factorise.WHEN_SLOW:
+            is_formed = worst_member(is_due & (at.products >= self.budget))
+        is_new_model = (at.rounds == self.state.rounds) | (not problem.is_quadratic)
+        goal = Goal(
+            tol=self.tol,
+            steps=where(is_due, clip(self.stopping.max_rounds - at.rounds, *_STEPS), 0),
+            products=where(is_formed, _STEPS[1], self.budget - at.products),
+            gives_way=plan.has_barrier & is_new_model & ~at.seeks_face & ~at.is_probe,
+            seeks_ray=problem.is_quadratic and problem.objective.lower_bound is None,
+        )
+        request = Request(is_formed, at.seeks_face, at.is_probe, at.damping, at.proposal.scaling)
+        proposal = propose(problem, at.point, hessian, at.pair, request, goal)
+        return at._replace(
+            proposal=proposal,
+            products=at.products + where(is_formed, 0, proposal.response.products),
+            seeks_face=goal.gives_way & ~proposal.response.is_solved,
+        )
+
+    def _verdict(self, last: _Memory, trial: Point) -> _Verdict:
+        """Accept a step that gains enough. Its error is known once the model has held."""
+        problem, at, proposal, length = self.problem, last.point, last.proposal, last.length
+        response, is_first, is_whole = proposal.response, last.tries < 0, last.tries == 0
+        tolerance = response.sizes.tolerance(self.tol)
+        is_small = is_whole & (proposal.gain <= tolerance)
+        has_rounds = (
+            ~is_whole | is_small | (last.rounds + response.steps <= self.stopping.max_rounds)
+        )
+        is_finite = cast(trial, problem.dtype).is_finite(self.setting.start.point)
+        surprise = trial.gradient - at.gradient - length * proposal.curved
+        if problem.is_quadratic:  # only rounding can surprise
+            gains, is_hopeless, shorter = is_whole, jnp.asarray(True), length
+            doubt = jnp.minimum(proposal.gain, inner(abs(surprise), abs(trial.x)))
+        else:
+            promised = length * proposal.first_order
+            excess, slope = above_tangent(at, trial, surprise, problem.eps)
+            gains = excess <= SUFFICIENT * promised + is_small * tolerance
+            # Any step toward feasibility will do, if shorter ones have gained nothing either.
+            is_nearer = largest(trial.misses) < largest(at.misses) * (1 - length / 2)
+            gains |= is_nearer & (last.tries >= _PATIENCE)
+            is_hopeless = (last.tries >= _MOST_TRIES) | jnp.all(trial.x == at.x)
+            # Where the proposal ends on the edge of f's domain, any shorter step will do.
+            shorter = where(is_finite, backtracked(promised, excess, slope), SHORT)
+            shorter = where(is_whole & ~is_finite, 1 / 2, shorter)
+            # A model can also promise little because its curvature is about to vanish.
+            missed = inner(where(surprise == 0, 0, surprise / proposal.diagonal), surprise)
+            has_held = (missed <= CLOSE**2 * proposal.gain) | last.was_small
+            doubt = where(has_held & (last.damping == 0), proposal.gain, jnp.inf)
+        is_accepted = is_finite & (gains | is_first) & has_rounds & ~response.has_ray
+        is_accepted = where(last.is_probe, last.has_ray | response.is_infeasible, is_accepted)
+        error = response.error + proposal.rounding_loss + doubt
+        error = where(is_whole & ~last.is_probe, error, jnp.inf)
+        gives_up = ~is_accepted & is_hopeless
+        return _Verdict(is_accepted, gives_up, is_finite, is_small, has_rounds, error, shorter)
+
+    def _measured(self, last: _Memory, trial: Point, verdict: _Verdict, is_stalled: Any) -> Any:
+        """The measurements, and whether to ask next if any point is feasible."""
+        response, eps, is_whole = last.proposal.response, self.problem.eps, last.tries == 0
+        has_ray, meets_rows = last.has_ray | response.has_ray, response.rows <= self.tol
+        probes = self.is_coupled & is_stalled & ~last.is_probe & (has_ray | ~meets_rows)
+        is_stalled &= ~probes
+        # Parts of f or of a prox may have run in the caller's precision.
+        noise = ROUNDINGS * eps * inner(abs(trial.gradient), abs(trial.x))
+        at_floor = is_stalled & (verdict.error <= response.sizes.tolerance(self.tol) + noise)
+        residual = residual_of(verdict.error, response.sizes, self.tol, eps)
+        residual = where(at_floor, jnp.minimum(residual, self.tol), residual)
+        feasible = verdict.is_accepted & is_whole & meets_rows
+        measured = Measurements(
+            residual=where(verdict.is_accepted, residual, last.measured.residual),
+            feasible=feasible,
+            at_floor=at_floor,
+            stalled=is_stalled & verdict.has_rounds,
+            finite=verdict.is_finite
+            | ~verdict.gives_up
+            | has_ray
+            | probes
+            | response.is_infeasible,
+            infeasible=response.is_infeasible,
+            unbounded=has_ray & (feasible | (not self.is_coupled)),
+        )
+        return jax.tree.map(jnp.asarray, measured), probes
+
+    def _reviewed(self, last: _Memory, trial: Point, verdict: _Verdict) -> _Memory:
+        """The memory after a trial."""
+        proposal, response, is_accepted = last.proposal, last.proposal.response, verdict.is_accepted
+        is_first, is_whole = last.tries < 0, last.tries == 0
+        tolerance = response.sizes.tolerance(self.tol)
+        distance = response._replace(error=verdict.error).distance(self.tol)
+        progresses = (
+            is_first | (distance < last.record / 2) | (last.point.fall_to(trial) > tolerance)
+        )
+        if not self.problem.is_quadratic:
+            progresses |= last.length * proposal.gain > CLOSE**2 * tolerance
+            progresses |= is_whole & (last.damping > 0)
+        idle = where(is_accepted & progresses, 0, last.idle + is_accepted)
+        is_stalled = verdict.gives_up | (idle >= _PATIENCE) | last.is_probe
+        measured, probes = self._measured(last, trial, verdict, is_stalled)
+
+        # A proposal that only shows the point to be right is not counted.
+        is_free = verdict.is_small & measured.feasible & (measured.residual <= self.tol)
+        rounds = last.rounds + (is_whole & ~is_free) * response.steps
+        status = status_of(measured._replace(is_final=~is_first), rounds, self.stopping)
+        hands_back = is_accepted & (last.products >= self.budget)
+        hands_back &= self.plan.factorise is Factorise.NEVER
+
+        # After a cut, so much damping would have given a step of about that length.
+        move = response.x - last.point.x
+        more = ratio(proposal.first_order, inner(proposal.scaling * move, move))
+        damping = where(is_whole, SHORT * last.damping, last.damping + more * (1 / last.length - 1))
+        subgradient = trial.gradient + self.problem.splitting.adjoint(response.pair.multiplier)
+        kept = last._replace(
+            point=trial,
+            subgradient=where(is_whole, subgradient, jnp.nan),
+            pair=response.pair,
+            damping=where(verdict.is_small | is_first, 0, damping),
+            record=jnp.fmin(last.record, distance),
+        )
+        return select(is_accepted, kept, last)._replace(
+            rounds=rounds,
+            measured=measured,
+            length=where(is_accepted | probes, 1, last.length * verdict.shorter),
+            tries=where(is_accepted | probes, 0, last.tries + 1),
+            was_small=is_accepted & verdict.is_small & (last.damping == 0),
+            idle=idle,
+            seeks_face=last.seeks_face & ~probes,
+            has_ray=last.has_ray | response.has_ray,
+            is_probe=probes,
+            goes_on=(status == RUNNING) & ~hands_back,
+        )

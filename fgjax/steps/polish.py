@@ -1,0 +1,260 @@
+"""Newton steps on the face: they give exact zeros and exact multipliers for f's quadratic model.
+
+The optimality conditions are ∇f + Mᵀλ = 0 and Mx + b = prox(Mx + b + λ/ρ). A step reads the face
+from the prox and solves the conditions on it, regularised by 1/ρ and a damping. Near the right face
+two or three steps do. Further off, a line search on the Moreau envelopes makes them the steps of a
+proximal method of multipliers (Rockafellar, 1976; Li, Sun and Toh, 2018), which needs no barrier.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from fgjax.base.members import is_live, worst_member
+from fgjax.base.vectors import ROUNDINGS, all_finite, inner, largest, select, where
+from fgjax.game.multipliers import Pair
+from fgjax.linear.face import Face
+from fgjax.linear.solvers import Answer, Effort, least_shift, solver_for
+from fgjax.linear.system import System
+from fgjax.optimality.error import Sizes, row_error
+from fgjax.optimality.proofs import is_infeasible, is_ray
+from fgjax.optimality.scaling import longest_step, reaching, shortest_steps, steps_for
+from fgjax.steps.line_search import FLAT, SHORT, level_length
+from fgjax.steps.model import Goal, Model, Response
+
+_NEAR = 1e4, 1e-10  # ρ and the damping over the metric, where the face is thought to be right
+_FAR = 1e0, 1e-3  # the same once a short step has shown that it is not
+_FACTOR = 100.0  # by which either changes; also what rounding takes from a prox that joins entries
+_DIGITS = 1e-9  # the relative error to reach whatever `tol` is, since zeros need more than F does
+_ROUGH = 1e-3  # of its gain, that a response may miss if it cannot be the last
+_PATIENCE = 8  # updates of the multipliers in which the error must halve
+_REACH = 1e3  # lengths: after a longer move the model and its scaling are out of date
+
+
+class _Iterate(NamedTuple):
+    move: jax.Array
+    centre: jax.Array  # the multipliers at the last update
+    stiffness: jax.Array  # ρ over the metric
+    damping: jax.Array
+    least_damping: jax.Array  # that the rounding of the data has made necessary
+    is_hopeful: jax.Array  # whether the first face may still be right
+    was_small: jax.Array  # whether the last step was within the tolerance
+    miss: jax.Array  # the squared primal residual at the last update
+    record: jax.Array  # the error when it last halved
+    idle: jax.Array
+    response: Response
+    goes_on: jax.Array
+
+
+class _Step(NamedTuple):
+    """A Newton step, and where it ends."""
+
+    answer: Answer
+    length: jax.Array
+    move: jax.Array
+    curved: jax.Array  # H·move
+    pair: Pair
+    misses: jax.Array  # Mx + b less the prox points
+    steps: jax.Array  # 1/ρ
+    decrement: jax.Array
+    error: jax.Array  # the decrement, with all that the regularisation could hide
+    sizes: Sizes
+    has_held: jax.Array  # whether the face was the same at both ends
+    has_failed: jax.Array  # whether the matrix was not definite
+
+
+class Polish:
+    """The steps for one model, from a point near which the scaling is taken."""
+
+    def __init__(self, model: Model, x: jax.Array, goal: Goal) -> None:
+        self.model, self.goal, self.splitting, self.start = model, goal, model.splitting, x
+        self.image = self.splitting.image(x)
+        self.curved = model.hessian.product(x - model.x)
+        self.metric = model.metric(x, model.gradient + self.curved)
+        self.steps = self.splitting.map(
+            lambda block, steps: jnp.minimum(steps, longest_step(block, x)),
+            steps_for(self.splitting, self.metric),
+        )
+        self.shortest = shortest_steps(self.splitting, self.metric, model.hessian.diagonal)
+        self.shortest *= jnp.finfo(x.dtype).eps ** 0.75
+        self.lengths = reaching(model.lengths, x)
+        self.tol = jnp.minimum(goal.tol / ROUNDINGS, _DIGITS)
+
+    def run(self, multipliers: jax.Array) -> Response:
+        """The model's minimiser, from these multipliers."""
+        zero, no, count = jnp.zeros_like(self.model.value), jnp.asarray(False), jnp.int32(0)
+        never, none = zero + jnp.inf, Response.none(self.model.x, Pair(multipliers, self.image))
+        start = _Iterate(
+            move=0 * self.start,
+            centre=multipliers,
+            stiffness=zero + _NEAR[0],
+            damping=zero + _NEAR[1],
+            least_damping=zero,
+            is_hopeful=~no,
+            was_small=no,
+            miss=never,
+            record=never,
+            idle=count,
+            response=none,
+            goes_on=self.goal.steps > 0,
+        )
+
+        def advance(last: _Iterate) -> _Iterate:
+            return select(is_live(last.goes_on), self._reviewed(last, self._step(last)), last)
+
+        found = jax.lax.while_loop(lambda at: worst_member(at.goes_on), advance, start).response
+        return found._replace(x=self.splitting.closed(found.x))
+
+    def _step(self, at: _Iterate) -> _Step:
+        model, splitting, hessian = self.model, self.splitting, self.model.hessian
+        is_separable = splitting.mask(lambda block: block.term.is_separable)
+        steps = self.steps * where(is_separable, 1, _FACTOR) / at.stiffness
+        steps = jnp.maximum(steps, self.shortest)
+        change, curved = splitting.linear(at.move), self.curved + hessian.product(at.move)
+        before = splitting.pair(self.image, at.centre, steps, change)
+        residual = model.gradient + curved + splitting.adjoint(before.multiplier)
+        x = splitting.own_point(self.start + at.move, before)
+        sizes = model.sizes(x, curved, splitting.value(before.point))
+        tolerance = sizes.tolerance(self.tol)
+
+        face = Face(splitting, self.image + (change + steps * at.centre), steps)
+        eps = jnp.finfo(steps.dtype).eps
+        floor = at.least_damping * hessian.diagonal + eps**2 * self.metric
+        system = System(hessian, face.parts(), floor)
+        least = system.shift + least_shift(system.diagonal())
+        shift = least + at.damping * self.metric
+        products = self.goal.products - at.response.products
+        effort = Effort(products, max(model.eps, _DIGITS) * tolerance, _ROUGH**2, tolerance)
+        answer = solver_for(system._replace(shift=shift))(-residual, effort)
+        has_failed = ~jnp.isfinite(inner(residual, answer.solution))
+        way = where(has_failed, 0, answer.solution)
+        decrement, image, bend = -inner(residual, way), splitting.linear(way), hessian.product(way)
+
+        def along(length: jax.Array) -> tuple[jax.Array, Pair]:
+            pair = splitting.pair(self.image, at.centre, steps, change + length * image)
+            rise = inner(pair.multiplier - before.multiplier, image)
+            return rise + length * inner(way, bend + shift * way) - decrement, pair
+
+        flat = FLAT * decrement + _ROUGH * tolerance
+        if splitting.size:
+            length, slope, pair = level_length(along, -decrement, flat, before)
+            error = inner(abs(residual * way), shift / least)
+            error += inner(residual / self.metric, residual)
+        else:  # then the step leaves only what the shift has held back
+            length, slope, pair = 1.0 + 0 * flat, 0 * flat, before
+            error = inner((shift * way) / least, shift * way)
+        # A slope that only the least shift has stopped may go on for as far as x is large.
+        error += inner(abs(least * way), abs(x))
+        misses = (self.image - pair.point) + (change + length * image)
+        error = where(answer.is_solved & ~has_failed, error, jnp.inf)
+        # So little may be left that the multipliers can move all the same (Rockafellar's test).
+        has_held = (length == 1) & (abs(slope) <= flat)
+        has_held = (has_held | (decrement <= _ROUGH * inner(misses / steps, misses))) & ~has_failed
+        ends = at.move + length * way, curved + length * bend, pair, misses, steps
+        verdict = decrement, error, sizes, has_held, has_failed
+        return _Step(answer._replace(solution=way), length, *ends, *verdict)
+
+    def _response(self, step: _Step, last: Response) -> tuple[Response, jax.Array]:
+        """The point at the end of a step, and whether its rows are met."""
+        model, splitting, pair, tol = self.model, self.splitting, step.pair, self.goal.tol
+        x = splitting.own_point(self.start + step.move, pair)
+        snap = step.misses[: len(x)] if splitting.has_own else 0 * x
+        image = splitting.image(x)
+        slack = abs(inner(pair.multiplier, image - pair.point))
+        slack += inner(model.hessian.diagonal * snap, snap)
+        rows = jnp.zeros_like(slack)
+        if splitting.size > splitting.has_own * len(x):
+            strict, is_row = jnp.minimum(tol, _DIGITS), splitting.mask(lambda block: block.is_row)
+            misses = splitting.misses(image)
+            slack += inner((image - pair.point) / self.steps, is_row * (image - pair.point))
+            rows = row_error(splitting, x, pair.point, misses, model.lengths, strict, model.eps)
+            rows *= tol / strict
+        counts = last.steps + 1, last.products + step.answer.products
+        response = Response(x, pair, step.error + slack, rows, step.sizes, *counts, *last[-3:])
+        return response, (rows <= tol) & (slack <= step.sizes.tolerance(tol / _FACTOR))
+
+    def _proofs(self, step: _Step, x: jax.Array, is_stuck: jax.Array) -> tuple[jax.Array, ...]:
+        """Whether the step proves that there is no point, or a ray; and whether it went too far."""
+        model, splitting, reach = self.model, self.splitting, largest(step.move / self.lengths)
+        claim = x, step.pair.point, step.misses / step.steps
+        infeasible = is_infeasible(splitting, *claim, model.lengths, model.eps, is_stuck)
+        if not self.goal.seeks_ray:
+            return infeasible, jnp.asarray(False), reach > _REACH
+        ray = model.gradient, *model.hessian[:2], step.answer.solution
+        has_ray = is_ray(splitting, *ray, self.lengths, model.eps, reach > _REACH)
+        return infeasible, has_ray, reach > _REACH**4
+
+    def _reviewed(self, at: _Iterate, step: _Step) -> _Iterate:
+        """Keep the best response, move the multipliers if the face has held, and retune."""
+        model, goal, splitting, last = self.model, self.goal, self.splitting, at.response
+        now, is_met = self._response(step, last)
+        is_small = step.has_held & (step.decrement <= step.sizes.tolerance(goal.tol))
+        # A row that a step releases shows only in the next, so two steps must be small.
+        is_solved = (at.was_small & is_small) | (not splitting.size)
+        is_solved &= is_met & (step.error <= step.sizes.tolerance(self.tol))
+        if not model.is_quadratic:
+            gain = inner(now.x - model.x, step.curved)
+            is_solved |= step.has_held & is_met & (step.decrement <= _ROUGH * gain)
+
+        total = now.distance(goal.tol)
+        miss = inner(step.misses / self.steps, step.misses)
+        is_stuck = step.has_held & ~is_met & (miss > at.miss / 2)
+        infeasible, has_ray, is_far = self._proofs(step, now.x, is_stuck)
+        now = now._replace(is_solved=is_solved, is_infeasible=infeasible, has_ray=has_ray)
+        is_final = is_solved | infeasible | has_ray | is_far
+        is_worse = ~is_final & (last.distance(goal.tol) < total)
+        now = select(is_worse, last._replace(steps=now.steps, products=now.products), now)
+
+        idle = where(total < at.record / 2, 0, at.idle + (step.has_held | step.has_failed))
+        is_lost = at.is_hopeful & (step.length < SHORT)
+        is_lost &= step.decrement > step.sizes.tolerance(_DIGITS**0.5)
+        goes_on = ~(is_final | (is_lost & goal.gives_way))
+        goes_on &= (idle < _PATIENCE) & (now.steps < goal.steps) & step.answer.is_solved
+
+        # Rounded data can be slightly concave, and f may be so off the set, which ρ makes up for.
+        damping = where(step.has_held, at.damping / _FACTOR, at.damping)
+        damping = where(step.has_failed, _FACTOR * jnp.maximum(at.damping, model.eps), damping)
+        rounding = ROUNDINGS * len(now.x) ** 0.5 * model.eps
+        is_slow = step.has_held & ~is_met & (miss > at.miss / _FACTOR**2)
+        is_slow |= step.has_failed & (at.least_damping > 0)
+        return _Iterate(
+            move=step.move,
+            centre=where(step.has_held, step.pair.multiplier, at.centre),
+            stiffness=where(is_lost, _FAR[0], at.stiffness * where(is_slow, _FACTOR, 1)),
+            damping=where(is_lost, _FAR[1], damping),
+            least_damping=where(step.has_failed, rounding, at.least_damping),
+            is_hopeful=at.is_hopeful & ~is_lost & ~step.has_held,
+            was_small=is_small,
+            miss=where(step.has_held, miss, at.miss),
+            record=where(idle == 0, jnp.minimum(total, at.record), at.record),
+            idle=idle,
+            response=now,
+            goes_on=goes_on,
+        )
+
+
+def newton_step(model: Model, pair: Pair, goal: Goal) -> Response:
+    """The response where there is no set or penalty, and another will follow: one linear solve."""
+    x, gradient, hessian = model.x, model.gradient, model.hessian
+    eps, sizes = jnp.finfo(x.dtype).eps, model.sizes(x, 0 * x, 0.0)
+    tolerance = sizes.tolerance(jnp.minimum(goal.tol, _DIGITS))
+    effort = Effort(goal.products, max(model.eps, _DIGITS) * tolerance, _ROUGH**2, tolerance)
+    # An entry with no curvature moves far, and the search brings it back.
+    flat = eps * abs(gradient) / (model.lengths + abs(x)) + jnp.finfo(x.dtype).tiny ** 0.5
+    least = least_shift(hessian.diagonal) + where(hessian.diagonal > 0, 0, flat)
+
+    def solved(last: tuple[jax.Array, Answer]) -> tuple[jax.Array, Answer]:
+        boost = _FACTOR * last[0]
+        return boost, solver_for(System(hessian, (), boost * least))(-gradient, effort)
+
+    def has_failed(last: tuple[jax.Array, Answer]) -> jax.Array:
+        return ~all_finite(last[1].solution) & (last[0] * eps < 1) & (goal.steps > 0)
+
+    first = jnp.ones_like(model.value), Answer(x * jnp.nan, jnp.int32(0), jnp.asarray(False))
+    boost, (move, products, is_solved) = jax.lax.while_loop(has_failed, solved, first)
+    left = _FACTOR * least * move
+    error = where(is_solved, inner(left, _FACTOR * move), jnp.inf)
+    no = jnp.asarray(False)
+    verdict = is_solved, no, no
+    return Response(x + move, pair, error, 0 * boost, sizes, jnp.int32(1), products, *verdict)

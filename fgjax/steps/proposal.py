@@ -1,0 +1,137 @@
+"""One Newton step's proposal: build f's model, minimise it, and say what the model expects."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from fgjax.base.members import is_live, worst_member
+from fgjax.base.vectors import ROUNDINGS, inner, largest, ratio, select, where
+from fgjax.game.multipliers import Pair
+from fgjax.linear.hessian import Hessian
+from fgjax.linear.system import curvature_of
+from fgjax.optimality.error import row_sizes, slackness
+from fgjax.optimality.scaling import lengths_for
+from fgjax.optimality.splitting import Block
+from fgjax.solve.state import Point
+from fgjax.steps.interior_point import InteriorPoint
+from fgjax.steps.model import Goal, Model, Response
+from fgjax.steps.polish import Polish, newton_step
+from fgjax.steps.wide import WideProblem
+
+
+class Request(NamedTuple):
+    """How the model is to be built and minimised."""
+
+    is_formed: Any  # whether to factorise: Python's flag, or one for a whole tile
+    seeks_face: jax.Array  # whether to begin with the interior-point method
+    is_probe: jax.Array  # whether all that is left to find out is if any point is feasible
+    damping: jax.Array  # of the model, over `scaling`, as in Levenberg and Marquardt's method
+    scaling: jax.Array  # the largest curvature that each entry has had (Moré, 1978)
+
+
+class Proposal(NamedTuple):
+    """A response, and what its model expects on the way there."""
+
+    response: Response
+    diagonal: jax.Array  # H's
+    scaling: jax.Array  # of the damping
+    curved: jax.Array  # H times the move
+    first_order: jax.Array  # the gain if f had no curvature
+    gain: jax.Array
+    rounding_curved: jax.Array  # H times the move that rounds the response for the caller
+    rounding_loss: jax.Array  # what that move adds to F
+
+    @staticmethod
+    def none(x: jax.Array, pair: Pair) -> "Proposal":
+        """A stand-in, which proposes x itself."""
+        zeros, never = jnp.zeros_like(x), jnp.full((), jnp.inf, x.dtype)
+        return Proposal(Response.none(x, pair), zeros, zeros, zeros, never, never, zeros, never)
+
+
+def propose(
+    problem: WideProblem, at: Point, hessian: Hessian, pair: Pair, request: Request, goal: Goal
+) -> Proposal:
+    """The proposal at a point, from its multipliers."""
+    splitting, curvature = problem.splitting, curvature_of(hessian, request.is_formed)
+    # Only a quadratic's curvature says how far away the solution is.
+    minimiser, scaling = None, request.scaling
+    if problem.is_quadratic:
+        minimiser = ratio(at.gradient - curvature.product(at.x), curvature.diagonal)
+    lengths = lengths_for(splitting, problem.columns, minimiser, problem.start)
+    if not problem.is_quadratic:
+        scaling = jnp.maximum(scaling, curvature.diagonal)
+        scaling = where(scaling > 0, scaling, largest(at.gradient * lengths) / lengths**2)
+        curvature = curvature.plus(request.damping * scaling)
+    x, gradient, multipliers = at.x, at.gradient, pair.multiplier
+    if splitting.coupled:  # far out, rounding would hide that the rows conflict
+        probe = problem.start, 0 * gradient, 0 * multipliers
+        x, gradient, multipliers = select(request.is_probe, probe, (x, gradient, multipliers))
+    facts = lengths, problem.eps, problem.is_quadratic
+    model = Model(splitting, x, at.value, gradient, curvature, at.penalty, *facts)
+
+    if not (splitting.size or problem.is_quadratic):
+        response = newton_step(model, pair, goal)
+    elif problem.plan.has_barrier:
+        response = _along_the_central_path(model, multipliers, request.seeks_face, goal)
+    else:
+        response = Polish(model, x, goal).run(multipliers)
+    proposal = _expected(problem, model, at, response, scaling, goal.tol)
+    # The damping is no part of f, whose value and gradient this product is to correct.
+    return proposal._replace(rounding_curved=(request.damping == 0) * proposal.rounding_curved)
+
+
+def _along_the_central_path(
+    model: Model, multipliers: jax.Array, seeks_face: jax.Array, goal: Goal
+) -> Response:
+    """The interior-point method where it `seeks_face`, and then the polish."""
+    as_given = model.x, multipliers, jnp.int32(0)
+
+    def followed() -> tuple[jax.Array, jax.Array, jax.Array]:
+        found = InteriorPoint(model).run(seeks_face * goal.steps // 2)
+        return select(is_live(seeks_face), found, as_given)
+
+    is_due = worst_member(seeks_face & (goal.steps > 0))
+    x, multipliers, steps = jax.lax.cond(is_due, followed, lambda: as_given)
+    # The penalty at a far start says nothing of the scale here.
+    splitting = model.splitting
+    costs = [splitting.value(splitting.nearest(splitting.image(v))) for v in (x, 0 * x)]
+    model = model._replace(penalty=jnp.minimum(abs(model.penalty), largest(costs)))
+    response = Polish(model, x, goal._replace(steps=goal.steps - steps)).run(multipliers)
+    return response._replace(steps=response.steps + steps)
+
+
+def _expected(
+    problem: WideProblem, model: Model, at: Point, response: Response, scaling: jax.Array, tol: Any
+) -> Proposal:
+    splitting, hessian, pair = model.splitting, model.hessian, response.pair
+    move, rounded = response.x - at.x, problem.rounded(response.x)
+    curved, rounding_curved = hessian.product(move), hessian.product(rounded - response.x)
+    curvature = abs(inner(move, curved))
+    if not model.is_quadratic:  # where f is flat, the solver's own shift has ended the move
+        residual = model.gradient + splitting.adjoint(pair.multiplier)
+        curvature = jnp.maximum(curvature, -inner(residual, move))
+    gain = abs(slackness(splitting, at.penalty, splitting.image(at.x), pair)) + curvature / 2
+    # Where x misses a constraint, F is too low by up to the multiplier times the miss.
+    credit = inner(abs(splitting.of_coupled(pair.multiplier)), at.misses)
+    first_order = gain + curvature / 2 + 2 * credit
+
+    def off_kink(block: Block, z: jax.Array, multiplier: jax.Array) -> jax.Array:
+        """What a coupled penalty loses by the rounding, beyond that of its own data."""
+        if not block.is_coupled or block.term.penalty is None:
+            return jnp.zeros(1, z.dtype)
+        h, image = block.term, block.operator.image
+        y, offset = h.nearest(image(rounded)), h.nearest(image(0 * rounded))
+        excess = h.value(y) - h.value(z) - inner(multiplier, y - z)
+        explained = ROUNDINGS * model.eps * (abs(h.value(offset)) + abs(h.value(y)))
+        return jnp.maximum(excess - explained, 0)[None]
+
+    loss = abs(inner(rounded - response.x, rounding_curved)) / 2
+    loss += splitting.map(off_kink, pair.point, pair.multiplier).sum()
+    if splitting.coupled and rounded.dtype != problem.dtype:  # a far point may lose its rows too
+        lost = abs(splitting.misses(splitting.image(rounded)))
+        lost = jnp.minimum(lost, abs(splitting.linear(rounded - response.x)))
+        rows = tol**0.5 * largest(ratio(lost, row_sizes(splitting, pair.point, model.lengths)))
+        response = response._replace(rows=jnp.maximum(response.rows, rows))
+    expected = curved, first_order, gain, rounding_curved, loss
+    return Proposal(response, hessian.diagonal, scaling, *expected)
