@@ -46,16 +46,15 @@ def run(setting: Setting, valid: jax.Array) -> State:
             state = _STEPS[kind](setting).run(state, budget)
         return state
 
+    def again(last: tuple[State, jax.Array]) -> tuple[State, jax.Array]:
+        return turn(*last), jnp.minimum(last[1], MOST_ROUNDS // _BUDGET_GROWTH) * _BUDGET_GROWTH
+
+    def is_running(last: tuple[State, jax.Array]) -> jax.Array:
+        return worst_member(last[0].status == RUNNING)
+
     budget = jnp.int32(min(plan.budget, MOST_ROUNDS))
     if plan.alternates:
-        state = jax.lax.while_loop(
-            lambda last: worst_member(last[0].status == RUNNING),
-            lambda last: (
-                turn(*last),
-                jnp.minimum(last[1], MOST_ROUNDS // _BUDGET_GROWTH) * _BUDGET_GROWTH,
-            ),
-            (state, budget),
-        )[0]
+        state, _ = jax.lax.while_loop(is_running, again, (state, budget))
     else:
         state = turn(state, budget)
     state = state._replace(best=_final(setting, state, valid), factors=factors)

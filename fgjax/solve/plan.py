@@ -20,10 +20,7 @@ from fgjax.problem import Problem
 from fgjax.solve.termination import MOST_ROUNDS
 
 _ROUTES = "auto", "rounds", "dense", "sparse"
-_MOST_FACTORISED = (
-    1024,
-    1536,
-)  # variables, without and with coupled terms: beyond, rounds are faster
+_MOST_FACTORISED = 1024, 1536  # variables, without and with coupled terms; then rounds are faster
 _DENSE_ENTRIES = 2**24, 2**28  # in all the formed matrices: by choice, and if the user insists
 _LEAST_PIVOTED = 8  # variables: with fewer, pivoting saves less than it costs to compile
 _MOST_PIVOTED = 256, 1024  # variables and coupled rows: with more, the active ones rarely fit
@@ -230,9 +227,8 @@ def _may_factorise(problem: Problem, size: int, route: str) -> bool:
 def _costs(problem: Problem, x: PyTree) -> tuple[int, int]:
     """The predicted costs of a round and of a factorised Newton step."""
     size, rows = optax.tree.size(x), _rows(problem)
-    data, maps = (
-        sum(map(jnp.size, jax.tree.leaves(p))) for p in (problem.objective, problem.couplings)
-    )
+    data = sum(map(jnp.size, jax.tree.leaves(problem.objective)))
+    maps = sum(map(jnp.size, jax.tree.leaves(problem.couplings)))
     of_round = _KERNELS + _READ * (data + maps + _READ * (size + rows))
     hessian = 0 if problem.objective.hessian_matrix(x) is not None else 2 * size * data
     return of_round, _READ * _KERNELS + hessian + size**2 * (size // 6 + rows + _READ**2)

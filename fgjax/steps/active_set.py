@@ -144,11 +144,8 @@ class ActiveSet:
         )
         at = end.best.point
         # A point that rounding has kept from being confirmed may lie far out in a flat valley.
-        is_unfinished = (
-            (end.factors.tableau.room <= 0)
-            | (end.rounds >= budget)
-            | (end.factors.tableau.count <= 2)
-        )
+        tableau = end.factors.tableau
+        is_unfinished = (tableau.room <= 0) | (end.rounds >= budget) | (tableau.count <= 2)
         is_kept = (end.best.residual <= setting.stopping.tol) | (
             is_unfinished & (start.point.fall_to(at) > 0)
         )

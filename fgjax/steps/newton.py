@@ -185,9 +185,8 @@ class _Search:
         response, is_first, is_whole = proposal.response, last.tries < 0, last.tries == 0
         tolerance = response.sizes.tolerance(self.tol)
         is_small = is_whole & (proposal.gain <= tolerance)
-        has_rounds = (
-            ~is_whole | is_small | (last.rounds + response.steps <= self.stopping.max_rounds)
-        )
+        is_affordable = last.rounds + response.steps <= self.stopping.max_rounds
+        has_rounds = ~is_whole | is_small | is_affordable
         is_finite = cast(trial, problem.dtype).is_finite(self.setting.start.point)
         surprise = trial.gradient - at.gradient - length * proposal.curved
         if problem.is_quadratic:  # only rounding can surprise
@@ -248,9 +247,8 @@ class _Search:
         is_first, is_whole = last.tries < 0, last.tries == 0
         tolerance = response.sizes.tolerance(self.tol)
         distance = response._replace(error=verdict.error).distance(self.tol)
-        progresses = (
-            is_first | (distance < last.record / 2) | (last.point.fall_to(trial) > tolerance)
-        )
+        progresses = is_first | (distance < last.record / 2)
+        progresses |= last.point.fall_to(trial) > tolerance
         if not self.problem.is_quadratic:
             progresses |= last.length * proposal.gain > CLOSE**2 * tolerance
             progresses |= is_whole & (last.damping > 0)
