@@ -16,6 +16,7 @@ class Case(NamedTuple):
     set: ConvexSet
     shape: tuple[int, ...]
     constraints: Callable[[cp.Variable], list]
+    miss: Callable[[np.ndarray], float] | None = None  # where CVXPY's own measure is a rough solve
 
 
 _rng = np.random.default_rng(0)
@@ -47,6 +48,26 @@ def _in_hull(x):
     return [weights >= 0, cp.sum(weights) == 1, weights @ _VERTICES == x]
 
 
+@np.errstate(all="ignore")
+def exponential_miss(v):
+    """At least the distance to the cone: the least of three ways to reach it."""
+    x, y, z = np.moveaxis(v, -1, 0)
+    to_face = np.maximum(x, 0) + abs(y) + np.maximum(-z, 0)
+    to_curve = np.where(y > 0, np.fmin(y * np.exp(x / y) - z, x - y * np.log(z / y)), np.inf)
+    return np.maximum(np.fmin(to_face, to_curve), 0).max()
+
+
+@np.errstate(all="ignore")
+def power_miss(v, alpha):
+    """The same, by changing one entry once x and y are not negative."""
+    (x, y), z = np.moveaxis(np.maximum(v[..., :2], 0), -1, 0), abs(v[..., 2])
+    in_x, in_y = y * (z / y) ** (1 / alpha) - x, x * (z / x) ** (1 / (1 - alpha)) - y
+    to_curve = np.fmin(z - x**alpha * y ** (1 - alpha), np.fmin(in_x, in_y))
+    return max(to_curve.max(), -v[..., :2].min(), 0)
+
+
+_ALPHAS = np.array([0.2, 0.5, 0.9])
+
 CASES = [
     Case("simplex", sets.Simplex(2.0), (6,), lambda x: [x >= 0, cp.sum(x) == 2]),
     Case(
@@ -70,6 +91,21 @@ CASES = [
     Case("halfspace", sets.Halfspace(_NORMAL, -0.4), (6,), lambda x: [_NORMAL @ x <= -0.4]),
     Case("affine", sets.Affine(_A, _B), (6,), lambda x: [_A @ x == _B]),
     Case("cone", sets.SecondOrderCone(), (4,), lambda x: [cp.norm(x[:-1]) <= x[-1]]),
+    Case("exponential", sets.ExponentialCone(), (3,), lambda x: [cp.ExpCone(*x)], exponential_miss),
+    Case(
+        "power",
+        sets.PowerCone(0.3),
+        (3,),
+        lambda x: [cp.PowCone3D(*x, 0.3)],
+        lambda v: power_miss(v, 0.3),
+    ),
+    Case(
+        "power_rows",
+        sets.Rows(sets.PowerCone(_ALPHAS)),
+        (3, 3),
+        lambda x: [cp.PowCone3D(*x.T, _ALPHAS)],
+        lambda v: power_miss(v, _ALPHAS),
+    ),
     Case("nuclear", sets.NuclearBall(1.5), (3, 2), lambda x: [cp.normNuc(x) <= 1.5]),
     Case("schatten", sets.SchattenBall(np.inf, 0.8), (2, 3), lambda x: [cp.sigma_max(x) <= 0.8]),
     Case(

@@ -83,6 +83,8 @@ def hull_weights(vertices, point):
 
 
 def violation(case, point):
+    if case.miss:
+        return case.miss(np.asarray(point, float))
     x = cp.Variable(case.shape)
     x.value = np.asarray(point, float)
     constraints = case.constraints(x)

@@ -10,7 +10,7 @@ from fgjax.sets.birkhoff import Birkhoff
 from fgjax.sets.blocks import Product, Rows
 from fgjax.sets.box import Box, NonNegative
 from fgjax.sets.capped import CappedSimplex
-from fgjax.sets.cone import SecondOrderCone
+from fgjax.sets.cone import ExponentialCone, PowerCone, SecondOrderCone
 from fgjax.sets.custom import Custom
 from fgjax.sets.group_ball import GroupBall
 from fgjax.sets.hull import ConvexHull
@@ -28,6 +28,7 @@ __all__ = [
     "ConvexHull",
     "ConvexSet",
     "Custom",
+    "ExponentialCone",
     "GroupBall",
     "Halfspace",
     "L1Ball",
@@ -39,6 +40,7 @@ __all__ = [
     "NuclearBall",
     "PSDCone",
     "Polyhedron",
+    "PowerCone",
     "Product",
     "Rows",
     "SchattenBall",

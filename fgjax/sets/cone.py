@@ -1,19 +1,30 @@
-"""The second-order cone."""
+"""The second-order, exponential and power cones."""
 
 import collections
+from collections.abc import Iterator
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 
+from fgjax.base.checks import every
 from fgjax.base.convert import as_point
-from fgjax.base.node import static
-from fgjax.base.vectors import PyTree, inner, norm, where
+from fgjax.base.node import Condition, static
+from fgjax.base.vectors import PyTree, Scalar, inner, norm, where
 from fgjax.base.warning import warn
+from fgjax.numerics import cone_projections
 from fgjax.numerics.cones import Limit, SecondOrder
 from fgjax.numerics.lp import l2_lmo
+from fgjax.numerics.nonsymmetric import Exponential, Power
 from fgjax.sets.base import ConvexSet, Slack
-from fgjax.sets.variables import flatten, require_entries, slack_where
+from fgjax.sets.variables import (
+    Restore,
+    as_numbers,
+    flatten,
+    require_entries,
+    require_numbers,
+    slack_where,
+)
 
 
 def _entries(x: PyTree) -> list[tuple[Any, jax.Array]]:
@@ -86,3 +97,99 @@ class SecondOrderCone(ConvexSet):
         costs = flatten(g, "g")[0]
         in_dual = norm(costs[:-1]) <= costs[-1]  # the cone is its own dual
         return slack_where(in_dual, jnp.maximum(inner(costs, flatten(x)[0]), 0))
+
+
+class _TripleCone(ConvexSet):
+    """A cone of three numbers."""
+
+    def read(self, x: PyTree, name: str = "x") -> tuple[jax.Array, Restore]:
+        """The three numbers as a vector, and the map back."""
+        require_numbers(self)
+        v, restore = flatten(x, name)
+        if len(v) != 3:
+            kind, shapes = type(self).__name__, jax.tree.map(jnp.shape, as_point(x, name))
+            raise ValueError(
+                f"{kind}: the variable must have exactly 3 entries. Found {shapes} as its shape. "
+                f"For a cone on each row of an m × 3 matrix, use `Rows({kind}(...))`. To pick the "
+                "three, use `.of(operator)`."
+            )
+        return v, restore
+
+    def is_in_dual(self, x: jax.Array, y: jax.Array, z: jax.Array) -> jax.Array:
+        """Whether these costs have a minimum on the cone, which is then 0."""
+        raise NotImplementedError
+
+    def bind(self, x: PyTree) -> Self:
+        self.read(x)
+        return self
+
+    def slack(self, x: PyTree, g: PyTree) -> Slack:
+        costs = self.read(g, "g")[0]
+        amount = jnp.maximum(inner(costs, self.read(x)[0]), 0)
+        return slack_where(self.is_in_dual(*costs), amount)
+
+
+class ExponentialCone(_TripleCone):
+    """The triples (x, y, z) with y·exp(x/y) ≤ z and y > 0, and their limits, in CVXPY's order.
+
+    So (x, 1, t) lies in it if exp(x) ≤ t, and (t, x, 1) if t ≤ −x·log x. The projection takes a few
+    Newton steps on one number. For a cone on each row of an m × 3 matrix, use `Rows`.
+
+    >>> print(fg.sets.ExponentialCone().project([1, 2, 0]).round(3) + 0)
+    [0. 1. 1.]
+    """
+
+    has_exact_derivative = True
+
+    def project(self, x: PyTree) -> PyTree:
+        """The nearest point of the set."""
+        v, restore = self.read(x)
+        return restore(cone_projections.project_exponential(v))
+
+    def barrier(self, x: PyTree, extras: Any = None) -> list[Limit] | None:
+        return [(Exponential(), self.read(x)[0])]
+
+    def is_in_dual(self, x: jax.Array, y: jax.Array, z: jax.Array) -> jax.Array:
+        return cone_projections.in_exponential_dual(x, y, z)
+
+
+class PowerCone(_TripleCone):
+    """The triples (x, y, z) with x^alpha·y^(1 − alpha) ≥ |z| and x, y ≥ 0, for 0 < alpha < 1.
+
+    So (t, 1, z) lies in it if |z|^(1/alpha) ≤ t. The projection takes a few Newton steps on one
+    number. For a cone on each row of an m × 3 matrix use `Rows`, with one `alpha` or m of them.
+
+    >>> print(fg.sets.PowerCone(0.5).project([1, 1, 4]).round(3))
+    [2. 2. 2.]
+    """
+
+    alpha: Scalar
+
+    has_exact_derivative = True
+
+    def normalised(self) -> dict[str, Any]:
+        return {"alpha": as_numbers(self.alpha, "alpha")}
+
+    def conditions(self) -> Iterator[Condition]:
+        yield Condition(
+            every(lambda alpha: (alpha > 0) & (alpha < 1), self.alpha),
+            "`alpha` must be above 0 and below 1. To bound |z|^p by t for p > 1, put (t, 1, z) in "
+            "the cone with alpha = 1/p.",
+            self.alpha,
+        )
+
+    def parameter_axes(self, axes: int) -> dict[str, int]:
+        return {"alpha": 0}
+
+    def project(self, x: PyTree) -> PyTree:
+        """The nearest point of the set."""
+        v, restore = self.read(x)
+        return restore(cone_projections.project_power(v, jnp.asarray(self.alpha, v.dtype)))
+
+    def barrier(self, x: PyTree, extras: Any = None) -> list[Limit] | None:
+        v = self.read(x)[0]
+        return [(Power(jnp.asarray(self.alpha, v.dtype)), v)]
+
+    def is_in_dual(self, x: jax.Array, y: jax.Array, z: jax.Array) -> jax.Array:
+        alpha = jnp.asarray(self.alpha, x.dtype)
+        return cone_projections.in_power(x / alpha, y / (1 - alpha), z, alpha)
