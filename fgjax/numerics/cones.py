@@ -29,6 +29,7 @@ class Cone(Node):
     """What the interior-point method asks of a cone."""
 
     axes: ClassVar[int] = 0  # the last axes of y that one cone joins
+    barrier_weight: ClassVar[int] = 1  # s·z over μ, where μ times the standard barrier is least
 
     def start(self, y: Array, size: Array, mu: Array) -> Iterate:
         """A point inside with s·z = μ, whose slacks are at least of this `size`."""
@@ -41,6 +42,10 @@ class Cone(Node):
     def multiplier(self, at: Iterate) -> Array:
         """The multiplier of y, which is linear in the iterate."""
         raise NotImplementedError
+
+    def anchored(self, at: Iterate) -> Iterate:
+        """The iterate, with what `start` tied to the cone's own numbers computed from them."""
+        return at
 
     def scaling(self, at: Iterate) -> Any:
         """What all directions from an iterate share."""
@@ -125,6 +130,11 @@ class Kink(Cone):
     def degree(self, y: Array) -> Scalar:
         return total(self._has_slack(y))
 
+    def anchored(self, at: Iterate) -> Iterate:
+        slope = where(self.lower < self.upper, at.free, self.lower)
+        slacks = _sides(slope - self.lower, slope - self.upper)
+        return Iterate(where(self._has_slack(slope), slacks, 1), at.z, slope)
+
     def multiplier(self, at: Iterate) -> Array:
         return at.free
 
@@ -156,7 +166,9 @@ class Ridge(Cone):
     def direction(
         self, at: Iterate, scaling: Any, y: Array, mu: Array, predictor: Iterate, delta: Array
     ) -> Iterate:
-        change = where(self.weight > 0, (y - at.free / self.weight) / (1 / self.weight + delta), 0)
+        holds = jnp.isinf(self.weight)
+        weight = where(holds, 0, self.weight)
+        change = where(holds, y / delta, (weight * y - at.free) / (1 + weight * delta))
         return Iterate(at.s, at.z, change)
 
 
@@ -192,6 +204,7 @@ class SecondOrder(_Symmetric):
     """‖y[:-1]‖ ≤ y[-1]."""
 
     axes = 1
+    barrier_weight = 2  # for −log(y[-1]² − ‖y[:-1]‖²), which has a term for each eigenvalue
 
     def _unit(self, like: Array) -> Array:
         return jnp.zeros_like(like).at[..., -1].set(1)

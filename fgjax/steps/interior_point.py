@@ -93,19 +93,23 @@ def _first_of(function: Callable[[jax.Array], Any], v: jax.Array) -> jax.Array:
     return function(v)[0]
 
 
-class _Point(NamedTuple):
+class PathPoint(NamedTuple):
+    """An iterate of the method, or a direction."""
+
     x: jax.Array  # with the extra variables
     cones: Sequence[Iterate]
 
-    def moved(self, length: jax.Array, way: "_Point") -> "_Point":
+    def moved(self, length: jax.Array, way: "PathPoint") -> "PathPoint":
+        """The point this far along a direction."""
         return jax.tree.map(lambda old, change: old + length * change, self, way)
 
     def complementarity(self) -> jax.Array:
+        """The sum of the products s·z."""
         return total([each.s * each.z for each in self.cones])
 
 
 class _Carry(NamedTuple):
-    point: _Point
+    point: PathPoint
     infeasibility: jax.Array  # the share of the start's residuals that is left
     boost: jax.Array  # of the primal regularisation
     record: jax.Array  # the error when it last halved
@@ -130,7 +134,7 @@ class InteriorPoint:
         degrees = [each.cone.degree(each.image(self.start)) for each in self.constraints]
         self.degree = jnp.maximum(sum(degrees), 1)
 
-    def _metric(self, x: jax.Array, gradient: jax.Array) -> jax.Array:
+    def metric(self, x: jax.Array, gradient: jax.Array) -> jax.Array:
         """The model's metric. An extra variable has the units of its block's image."""
         splitting, size = self.model.splitting, len(self.model.x)
         metric = self.model.metric(x[:size], gradient[:size])
@@ -141,9 +145,9 @@ class InteriorPoint:
 
         return jnp.concatenate([metric, *map(of_extras, filter(extras_of, splitting.blocks))])
 
-    def _first(self) -> _Point:
+    def first(self) -> PathPoint:
         """A point on the central path of a shifted problem, far from every boundary."""
-        x, model, metric = self.start, self.model, self._metric(self.start, self.gradient)
+        x, model, metric = self.start, self.model, self.metric(self.start, self.gradient)
         lengths = model.lengths + abs(model.x)
         gains = self.gradient / metric * self.gradient
         mu = largest((gains, metric[: len(lengths)] * lengths * lengths))
@@ -151,7 +155,15 @@ class InteriorPoint:
             each.cone.start(each.image(x), jnp.sqrt(mu * each.steps(metric)), mu)
             for each in self.constraints
         ]
-        return _Point(x, starts)
+        return PathPoint(x, starts)
+
+    def mean_gap(self, at: PathPoint) -> jax.Array:
+        """How far the mean product s·z is above the path's end."""
+        return at.complementarity() / self.degree
+
+    def aim(self, cone: Cone, target: jax.Array) -> jax.Array:
+        """The product s·z that is `target` above the path's end."""
+        return target
 
     def _pull(self, cones: Sequence[Iterate]) -> jax.Array:
         """Mᵀλ."""
@@ -159,10 +171,12 @@ class InteriorPoint:
         pulls = [c.operator.adjoint(c.cone.multiplier(at).ravel()) for c, at in pairs]
         return functools.reduce(jnp.add, pulls)
 
-    def _step(self, at: _Point, gradient: jax.Array, boost: jax.Array) -> tuple[_Point, jax.Array]:
+    def step(
+        self, at: PathPoint, gradient: jax.Array, boost: jax.Array
+    ) -> tuple[PathPoint, jax.Array]:
         """The direction of predictor and corrector, and the step along it."""
         weight = jnp.finfo(gradient.dtype).eps ** _REGULARISATION
-        metric, mu = self._metric(at.x, gradient), at.complementarity() / self.degree
+        metric, mu = self.metric(at.x, gradient), self.mean_gap(at)
         pairs = list(zip(self.constraints, at.cones, strict=True))
         scalings = [each.cone.scaling(own) for each, own in pairs]
         deltas = [
@@ -172,8 +186,9 @@ class InteriorPoint:
         images = [each.image(at.x) for each in self.constraints]
         zero = jax.tree.map(jnp.zeros_like, at)
 
-        def direction(i: int, y: jax.Array, target: jax.Array, predictor: _Point) -> Iterate:
+        def direction(i: int, y: jax.Array, target: jax.Array, predictor: PathPoint) -> Iterate:
             cone, own = self.constraints[i].cone, at.cones[i]
+            target = self.aim(cone, target)
             return cone.direction(own, scalings[i], y, target, predictor.cones[i], deltas[i])
 
         # A direction is affine in the image, and its linear part is the same for every target.
@@ -181,12 +196,12 @@ class InteriorPoint:
             jax.linearize(functools.partial(direction, i, target=0 * mu, predictor=zero), y)[1]
             for i, y in enumerate(images)
         ]
-        parts = list(map(_part, self.constraints, linear, images))
+        parts = list(map(part_of, self.constraints, linear, images))
         system = System(self.hessian, parts, boost * weight * metric)
         solve = solver_for(system._replace(shift=system.shift + least_shift(system.diagonal())))
         residual = gradient + self._pull(at.cones)
 
-        def improved(index: Any, last: tuple[_Point, jax.Array, jax.Array]) -> Any:
+        def improved(index: Any, last: tuple[PathPoint, jax.Array, jax.Array]) -> Any:
             predictor, target, _ = last
             still = [direction(i, y, target, predictor) for i, y in enumerate(images)]
             dx = solve(-residual - self._pull(still), Effort(1)).solution
@@ -195,8 +210,8 @@ class InteriorPoint:
                 moved = linear[i](each.operator.apply(dx).reshape(each.shape))
                 cones.append(jax.tree.map(jnp.add, still[i], moved))
                 speed = jnp.maximum(speed, each.cone.speed(own, scalings[i], cones[i]))
-            way = _Point(dx, cones)
-            reached = at.moved(1 / jnp.maximum(speed, 1), way).complementarity() / self.degree
+            way = PathPoint(dx, cones)
+            reached = self.mean_gap(at.moved(1 / jnp.maximum(speed, 1), way))
             target = mu * clip(ratio(reached, mu), 0, 1) ** 3
             return way, target, jnp.minimum(_TO_BOUNDARY / speed, 1)
 
@@ -212,7 +227,7 @@ class InteriorPoint:
             at = last.point
             move = at.x - self.start
             curved = self.hessian.product(move)
-            way, length = self._step(at, self.gradient + curved, last.boost)
+            way, length = self.step(at, self.gradient + curved, last.boost)
             is_sound = jnp.isfinite(length + total(way.x))
             point = at.moved(length, way)
             diverges = is_sound & (point.complementarity() > _DIVERGENCE * first_gap)
@@ -229,13 +244,13 @@ class InteriorPoint:
             now = _Carry(point, infeasibility, boost, record, idle, steps, goes_on)
             return select(is_live(last.goes_on), now, last)
 
-        first, one, count = self._first(), jnp.ones((), model.x.dtype), jnp.int32(0)
+        first, one, count = self.first(), jnp.ones((), model.x.dtype), jnp.int32(0)
         first_gap = first.complementarity()
         start = _Carry(first, one, one, one * jnp.inf, count, count, limit > 0)
         end = jax.lax.while_loop(lambda carry: worst_member(carry.goes_on), advance, start)
-        return end.point.x[:size], self._multipliers(end.point), end.steps
+        return end.point.x[:size], self.multipliers(end.point), end.steps
 
-    def _multipliers(self, at: _Point) -> jax.Array:
+    def multipliers(self, at: PathPoint) -> jax.Array:
         """The multipliers of the blocks, from those of their cones."""
         splitting = self.model.splitting
         parts = [jnp.zeros(size, at.x.dtype) for size in splitting.sizes]
@@ -244,7 +259,9 @@ class InteriorPoint:
         return splitting.joined(parts)
 
 
-def _part(constraint: _Constraint, linear: Callable[[jax.Array], Iterate], like: jax.Array) -> Part:
+def part_of(
+    constraint: _Constraint, linear: Callable[[jax.Array], Iterate], like: jax.Array
+) -> Part:
     """The cone's term of the Newton matrix, from the linear part of its direction."""
 
     def weigh(image: jax.Array) -> jax.Array:
