@@ -52,7 +52,7 @@ class Optimum(NamedTuple):
     multipliers: jax.Array
 
 
-def _moving(tangent: PyTree) -> dict[int, jax.Array]:
+def moving_leaves(tangent: PyTree) -> dict[int, jax.Array]:
     """The leaves of a tangent that are not known to be zero, by position."""
     return {
         i: leaf
@@ -61,9 +61,9 @@ def _moving(tangent: PyTree) -> dict[int, jax.Array]:
     }
 
 
-def _along(function: Callable[[Any], Any], at: PyTree, tangent: PyTree) -> Any:
+def along(function: Callable[[Any], Any], at: PyTree, tangent: PyTree) -> Any:
     """The derivative of `function` along a tangent, skipping the leaves that rest."""
-    (leaves, structure), moving = jax.tree.flatten(at), _moving(tangent)
+    (leaves, structure), moving = jax.tree.flatten(at), moving_leaves(tangent)
 
     def of_moving(changed: dict[int, Any]) -> Any:
         merged = [changed.get(i, x) for i, x in enumerate(leaves)]
@@ -72,7 +72,7 @@ def _along(function: Callable[[Any], Any], at: PyTree, tangent: PyTree) -> Any:
     return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))[1]
 
 
-def _solved(
+def solved_or_nan(
     operators: tuple[Map, ...], target: jax.Array, causes: PyTree, ok: jax.Array
 ) -> jax.Array:
     """A linear solve from (product, solve, transposed solve). It is NaN if it fails or not `ok`.
@@ -116,7 +116,7 @@ batching.defvectorized(_refused)
 
 def _refusal(like: jax.Array, tangent: Problem) -> jax.Array:
     """A tangent that raises only once it is used, so that `value` needs none from `x`."""
-    return _refused.bind(jnp.full_like(like, total(_moving(tangent))))
+    return _refused.bind(jnp.full_like(like, total(moving_leaves(tangent))))
 
 
 def _steps(
@@ -153,7 +153,7 @@ def _is_sound(
 ) -> jax.Array:
     """Whether every prox has the right derivative at `v`, also in the parameters that move."""
     leaves, structure = jax.tree.flatten((problem.term, problem.couplings))
-    moving = list(_moving((tangent.term, tangent.couplings)))
+    moving = list(moving_leaves((tangent.term, tangent.couplings)))
 
     def splitting_with(parameters: list[jax.Array]) -> Splitting:
         changed = dict(zip(moving, parameters, strict=True))
@@ -202,7 +202,7 @@ def _optimum_jvp(layout: Layout, primals: Any, tangents: Any) -> tuple[Optimum, 
         gradient, image = ravel(jax.grad(moved.objective)(optimum.x))[0], blocks.image(x)
         return gradient + blocks.adjoint(multipliers), image - blocks.prox(image + shift, steps)
 
-    first, second = _along(conditions, problem, tangent)
+    first, second = along(conditions, problem, tangent)
     ok = backward.converged & _is_sound(layout, fixed, fixed_x, tangent, v, steps)
     solution = fixed, fixed_x, jax.lax.stop_gradient(v), metric
     system = Linearised(
@@ -219,8 +219,8 @@ def _optimum_jvp(layout: Layout, primals: Any, tangents: Any) -> tuple[Optimum, 
         return jnp.concatenate(system.apply(both[: len(x)], both[len(x) :]))
 
     operators = product, functools.partial(solved, False), functools.partial(solved, True)
-    causes = first, _moving((tangent.term, tangent.couplings))
-    both = _solved(operators, -jnp.concatenate([first, second]), causes, ok)
+    causes = first, moving_leaves((tangent.term, tangent.couplings))
+    both = solved_or_nan(operators, -jnp.concatenate([first, second]), causes, ok)
     return optimum, Optimum(unravel(both[: len(x)]), both[len(x) :])
 
 
@@ -239,8 +239,8 @@ def _value_jvp(layout: Layout, primals: Any, tangents: Any) -> tuple[jax.Array, 
     (problem, optimum, value, backward), tangent = primals, tangents[0]
     value = value_of(layout, problem, optimum, value, backward)
     x, multipliers = ravel(optimum.x)[0], optimum.multipliers
-    causes = _moving((tangent.term, tangent.couplings))
-    if _moving(tangent.term) and not problem.term.has_prox:
+    causes = moving_leaves((tangent.term, tangent.couplings))
+    if moving_leaves(tangent.term) and not problem.term.has_prox:
         return value, _refusal(value, tangent)
 
     def lagrangian(moved: Problem) -> jax.Array:
@@ -261,5 +261,5 @@ def _value_jvp(layout: Layout, primals: Any, tangents: Any) -> tuple[jax.Array, 
         pull = constant.adjoint_magnitude(jax.lax.stop_gradient(multipliers))
         steps = _steps(constant, x, pull, jnp.zeros_like(x), Pair(multipliers, images))[1]
         ok &= _is_sound(layout, fixed, fixed_x, tangent, images + multipliers * steps, steps)
-    change = _along(lagrangian, problem, tangent).astype(value.dtype)
-    return value, _solved((jnp.asarray,) * 3, change, causes, ok)
+    change = along(lagrangian, problem, tangent).astype(value.dtype)
+    return value, solved_or_nan((jnp.asarray,) * 3, change, causes, ok)
