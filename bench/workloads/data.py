@@ -45,6 +45,17 @@ def low_rank_data(rows=1_000, columns=1_000, seed=0, rank=5, seen=0.2):
     return truth.astype(np.float32), mask.astype(np.float32), float(np.linalg.norm(truth, "nuc"))
 
 
+def springs_dynamics(actuators):
+    """The matrices that take the positions and velocities, and the inputs, to the next state."""
+    masses = 2 * actuators
+    springs = np.eye(masses, k=1) + np.eye(masses, k=-1) - 2 * np.eye(masses)
+    flow = np.zeros((2 * masses + actuators,) * 2)  # of positions, velocities and held inputs
+    flow[:masses, masses : 2 * masses] = np.eye(masses)
+    pulls = np.kron(np.eye(actuators), [[2], [-2]])
+    flow[masses : 2 * masses] = np.hstack([springs, -0.05 * np.eye(masses), pulls])
+    return np.hsplit(scipy.linalg.expm(0.5 * flow)[: 2 * masses], [2 * masses])
+
+
 def control_data(count=1024, actuators=3, horizon=18, seed=0):
     """P, A, and each problem's q, lower and upper: min ½uᵀPu + qᵀu, |u| ≤ 1, lower ≤ Au ≤ upper.
 
@@ -52,13 +63,7 @@ def control_data(count=1024, actuators=3, horizon=18, seed=0):
     problem steers its own state towards its own target, and keeps every position in [−1, 1].
     """
     rng, masses = np.random.default_rng(seed), 2 * actuators
-    springs = np.eye(masses, k=1) + np.eye(masses, k=-1) - 2 * np.eye(masses)
-    flow = np.zeros((2 * masses + actuators,) * 2)  # of positions, velocities and held inputs
-    flow[:masses, masses : 2 * masses] = np.eye(masses)
-    pulls = np.kron(np.eye(actuators), [[2], [-2]])
-    flow[masses : 2 * masses] = np.hstack([springs, -0.05 * np.eye(masses), pulls])
-    step, push = np.hsplit(scipy.linalg.expm(0.5 * flow)[: 2 * masses], [2 * masses])
-
+    step, push = springs_dynamics(actuators)
     free, forced, positions = np.eye(2 * masses), np.zeros((2 * masses, horizon, actuators)), []
     for t in range(horizon):
         free, forced = step @ free, np.tensordot(step, forced, 1)
