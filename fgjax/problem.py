@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from fgjax.base.checks import as_args, as_scalar, every, non_negative
-from fgjax.base.node import Condition, Node
+from fgjax.base.node import Condition, Node, static
 from fgjax.base.precision import at_full_precision, warn_if_rounded
 from fgjax.base.vectors import PyTree, Scalar, cast, working_dtype
 from fgjax.objectives.base import Objective, is_redefined, traced_function
@@ -22,6 +22,7 @@ class Problem(Node):
     couplings: Couplings = Couplings()
     lower_bound: Scalar = None
     strong_convexity: Scalar = None
+    sparsity: Any = static(default=None)  # a `Sparsity`, if Newton steps are to use a sparse factor
 
     def conditions(self) -> Iterator[Condition]:
         """What is claimed of f makes sense."""

@@ -15,7 +15,7 @@ import numpy as np
 
 from fgjax.base.labels import check_labels
 from fgjax.base.limits import MAX_BYTES
-from fgjax.base.unstable import Tracer, sparse
+from fgjax.base.unstable import Tracer, eval_context, sparse
 from fgjax.base.vectors import PyTree
 from fgjax.base.warning import warn
 
@@ -224,7 +224,8 @@ def _from_scipy(matrix: Any, name: str, allows_complex: bool) -> Any:
     data = _converted(entries.data, name, True, allows_complex)
     indices = np.column_stack(getattr(entries, "coords", None) or (entries.row, entries.col))
     _check_range(indices, name)
-    return sparse.BCOO((jnp.array(data), jnp.array(indices)), shape=entries.shape)
+    with eval_context():  # so that the pattern stays known under `jit`
+        return sparse.BCOO((jnp.array(data), jnp.array(indices)), shape=entries.shape)
 
 
 def _as_bcoo(matrix: Any) -> Any:

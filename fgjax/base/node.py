@@ -21,6 +21,18 @@ class Condition(NamedTuple):
     found: Any = None
 
 
+class Keyed:
+    """A static value that is equal to another with its `key`, and so shares a compilation."""
+
+    key: Any
+
+    def __eq__(self, other: object) -> bool:
+        return self.key == getattr(other, "key", None)
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+
 def static(**kwargs: Any) -> Any:
     """Declare a field that is part of the pytree's structure, so a new value compiles again."""
     return dataclasses.field(metadata={"static": True}, **kwargs)

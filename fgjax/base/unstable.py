@@ -1,7 +1,8 @@
 """Every part of JAX that the package uses and that JAX does not promise to keep.
 
 When a new release of JAX moves one of these, this is the file to mend. The parameters of JAX's own
-primitives are read only in `detaching.py`, `fingerprints.py`, `affine.py` and `products.py`.
+primitives are read only in `detaching.py`, `fingerprints.py`, `affine.py`, `products.py`,
+`widening.py` and `dependence.py`.
 """
 
 import contextlib

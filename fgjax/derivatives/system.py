@@ -70,6 +70,11 @@ class Linearised(NamedTuple):
     tol: Scalar
     max_steps: Scalar
 
+    @property
+    def factorises(self) -> bool:
+        """Whether the first attempt already factorises."""
+        return self.layout.dense or self.solution[0].sparsity is not None
+
     def apply(self, x: jax.Array, multipliers: jax.Array) -> Vectors:
         """The left-hand sides."""
         splitting, face = self.face.splitting, self.face
@@ -91,7 +96,7 @@ class Linearised(NamedTuple):
             return widened_for_island(targets, targets[0].dtype)
 
         def attempts() -> Vectors:
-            level = jnp.int32(_THOROUGH if self.layout.dense else _PLAIN)
+            level = jnp.int32(_THOROUGH if self.factorises else _PLAIN)
             first = level, jax.tree.map(lambda v: v * jnp.nan, targets), is_needed
             return jax.lax.while_loop(lambda last: worst_member(last[2]), attempt, first)[1]
 
@@ -125,9 +130,9 @@ class _Solver:
         wide = widened_for_island((system.solution, system.face.steps), narrow)
         (problem, x, v, self.metric), self.gentle = wide
         self.splitting = splitting = Splitting(problem, x, layout.splits, layout.dense)
-        is_formed: Any = layout.dense or (layout.may_factorise and level > _PLAIN)
+        is_formed: Any = system.factorises or (layout.may_factorise and level > _PLAIN)
         linearised = hessian_at(problem.objective.prepared(v.dtype), x, layout.smoothness)
-        hessian = curvature_of(linearised, is_formed)
+        hessian = curvature_of(linearised, is_formed, problem.sparsity)
 
         is_held, (lower, upper) = system.face.slopes == 0, splitting.bounds()
         self.is_inequality = splitting.mask(lambda block: block.term.is_separable) & (lower < upper)

@@ -52,9 +52,10 @@ class Face:
     def parts(self) -> list[Part]:
         """The curvature that the face adds to the Newton matrix, N over the steps."""
 
-        def part(block: Block, jacobian: Map, steps: jax.Array, slopes: jax.Array) -> Part:
+        def part(index: int, jacobian: Map, steps: jax.Array, slopes: jax.Array) -> Part:
+            block = self.splitting.blocks[index]
             product = None if block.term.is_separable else lambda u: (u - jacobian(u)) / steps
-            return Part(block.operator, (1 - slopes) / steps, product)
+            return Part(index, block.operator, (1 - slopes) / steps, product)
 
         vectors = map(self.splitting.parts, (self.steps, self.slopes))
-        return list(map(part, self.splitting.blocks, self.jacobians, *vectors))
+        return list(map(part, range(len(self.jacobians)), self.jacobians, *vectors))

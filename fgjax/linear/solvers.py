@@ -1,6 +1,6 @@
 """The linear solvers. Each turns a `System` into a function from a target to an `Answer`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from fgjax.base.members import is_live, worst_member
 from fgjax.base.vectors import ROUNDINGS, Scalar, inner, ratio, select
+from fgjax.linear.sparse import Saddle
 from fgjax.linear.system import System, either
 from fgjax.numerics.factors import cholesky, solve_factorised
 
@@ -38,8 +39,11 @@ def least_shift(diagonal: jax.Array) -> jax.Array:
 
 
 def solver_for(system: System) -> Solve:
-    """Cholesky's method if the Hessian is formed, and otherwise conjugate gradients."""
+    """A sparse or a dense factor if the Hessian is formed, and otherwise conjugate gradients."""
     hessian = system.hessian
+    if hessian.sparsity is not None:
+        saddle = Saddle(system, hessian.sparsity)
+        return lambda target, _: Answer(saddle.solve(target), jnp.int32(1), jnp.asarray(True))
     factor = either(hessian.is_formed, lambda: cholesky(system.matrix()), lambda: hessian.matrix)
 
     def solve(target: jax.Array, effort: Effort) -> Answer:
@@ -51,6 +55,23 @@ def solver_for(system: System) -> Solve:
         )
 
     return solve
+
+
+def pushed_solver_for(system: System) -> Callable[..., tuple[jax.Array, list[jax.Array]]]:
+    """From a target and a push for each part: dx = K⁻¹(target − Σ Mᵀ·push), and each M·dx."""
+    if system.hessian.sparsity is not None:
+        upper = [part for part in system.parts if part.block not in system.hessian.sparsity.rows]
+        shift = system.shift + least_shift(system._replace(parts=upper).diagonal())
+        return Saddle(system._replace(shift=shift), system.hessian.sparsity).solve_pushed
+    solve = solver_for(system._replace(shift=system.shift + least_shift(system.diagonal())))
+
+    def pushed(target: jax.Array, pushes: Sequence[jax.Array]) -> tuple[jax.Array, list[jax.Array]]:
+        for part, push in zip(system.parts, pushes, strict=True):
+            target -= part.operator.adjoint(push)
+        dx = solve(target, Effort(1)).solution
+        return dx, [part.operator.apply(dx) for part in system.parts]
+
+    return pushed
 
 
 class _Iterate(NamedTuple):

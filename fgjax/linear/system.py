@@ -13,7 +13,9 @@ import jax.numpy as jnp
 
 from fgjax.base.vectors import row_major, where, with_diagonal
 from fgjax.linear.hessian import Hessian
+from fgjax.linear.sparsity import Sparsity
 from fgjax.numerics.operators import Map, Operator
+from fgjax.numerics.patterns import SparseMatrix, added, gather
 
 
 def either(flag: Any, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
@@ -28,21 +30,27 @@ class Curvature(NamedTuple):
 
     product: Map
     diagonal: jax.Array
-    matrix: jax.Array | None  # zeros unless `is_formed`
+    matrix: Any  # zeros or None unless `is_formed`; a `SparseMatrix` if there is a `sparsity`
     is_formed: Any  # Python's flag, or one for a whole tile
+    sparsity: Sparsity | None = None
 
     def plus(self, diagonal: jax.Array) -> "Curvature":
         """With a diagonal added."""
-        matrix = None if self.matrix is None else with_diagonal(self.matrix, diagonal)
-        return Curvature(
-            lambda v: self.product(v) + diagonal * v,
-            self.diagonal + diagonal,
-            matrix,
-            self.is_formed,
+        matrix = self.matrix
+        if self.sparsity is not None:
+            matrix = matrix._replace(
+                entries=added(matrix.entries, matrix.diagonal_places(), diagonal)
+            )
+        elif matrix is not None:
+            matrix = with_diagonal(matrix, diagonal)
+        return self._replace(
+            product=lambda v: self.product(v) + diagonal * v,
+            diagonal=self.diagonal + diagonal,
+            matrix=matrix,
         )
 
 
-def curvature_of(hessian: Hessian, is_formed: Any) -> Curvature:
+def curvature_of(hessian: Hessian, is_formed: Any, sparsity: Sparsity | None = None) -> Curvature:
     """The Hessian, as a matrix too if that is to be factorised. What is not finite counts as 0."""
 
     def finite(values: jax.Array) -> jax.Array:
@@ -53,6 +61,11 @@ def curvature_of(hessian: Hessian, is_formed: Any) -> Curvature:
             lambda v: finite(hessian.product(v)), finite(abs(hessian.diagonal())), None, False
         )
     size, dtype = len(hessian.gradient), hessian.gradient.dtype
+    if sparsity is not None:
+        stored = SparseMatrix.of_symmetric(hessian.products, sparsity.hessian, dtype)
+        stored = stored._replace(entries=finite(stored.entries))
+        diagonal = abs(gather(stored.entries, stored.diagonal_places()))
+        return Curvature(stored.product(), diagonal, stored, True, sparsity)
 
     def formed() -> tuple[jax.Array, jax.Array]:
         matrix = finite(hessian.matrix())
@@ -72,6 +85,7 @@ def curvature_of(hessian: Hessian, is_formed: Any) -> Curvature:
 class Part(NamedTuple):
     """One term MᵀWM."""
 
+    block: int  # its place in the `Splitting`
     operator: Operator
     weights: jax.Array  # W's diagonal, or an estimate of it if there is a `product`
     product: Map | None = None  # with a W that is not diagonal
@@ -79,6 +93,10 @@ class Part(NamedTuple):
     def weigh(self, image: jax.Array) -> jax.Array:
         """W·image."""
         return self.weights * image if self.product is None else self.product(image)
+
+    def product_with(self, v: jax.Array) -> jax.Array:
+        """MᵀWM·v."""
+        return self.operator.adjoint(self.weigh(self.operator.apply(v)))
 
 
 class System(NamedTuple):
@@ -90,7 +108,7 @@ class System(NamedTuple):
 
     def product(self, v: jax.Array) -> jax.Array:
         """K·v."""
-        terms = (p.operator.adjoint(p.weigh(p.operator.apply(v))) for p in self.parts)
+        terms = (part.product_with(v) for part in self.parts)
         return functools.reduce(jnp.add, terms, self.hessian.product(v) + self.shift * v)
 
     def diagonal(self) -> jax.Array:

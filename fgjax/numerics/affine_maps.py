@@ -13,6 +13,7 @@ from fgjax.base.closures import trace
 from fgjax.base.convert import as_matrix, as_parameter, as_point, as_pytree, is_sparse, unboxed
 from fgjax.base.node import Condition, Node, static
 from fgjax.base.precision import matmul
+from fgjax.base.unstable import eval_context
 from fgjax.base.vectors import PyTree, cast, ravel, widened, working_dtype
 
 
@@ -31,6 +32,14 @@ def as_row_matrix(matrix: Any, name: str) -> Any:
 def stored_entries(matrix: Any) -> Any:
     """The numbers that a dense or sparse matrix holds."""
     return matrix.data if is_sparse(matrix) else matrix
+
+
+def _cast(matrix: Any, dtype: Any) -> Any:
+    """`cast`, leaving a concrete matrix concrete under `jit`, so that its zeros can be read."""
+    if is_traced(matrix):
+        return cast(matrix, dtype)
+    with eval_context():
+        return cast(matrix, dtype)
 
 
 class AffineMap(Node):
@@ -59,7 +68,7 @@ class AffineMap(Node):
     def bind(self, x: PyTree) -> Self:
         """Check the map against variables like `x`, and trace its function."""
         x = widened(x)
-        operator = cast(self.operator, working_dtype(x)) if self.is_matrix else self._traced(x)
+        operator = _cast(self.operator, working_dtype(x)) if self.is_matrix else self._traced(x)
         bound = self._replace(operator=operator)
         jax.eval_shape(type(self).__call__, bound, x)
         return bound

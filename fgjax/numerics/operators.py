@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from fgjax.base.vectors import largest, ratio, where
-
-Map = Callable[[jax.Array], jax.Array]
+from fgjax.numerics.patterns import Map, SparseMatrix
 
 PROBES = 8  # random signs estimate a sum of squares to within about half with this many
 _SHARP = 8  # times as many, which leave no row of a large operator wrong by more than that
@@ -36,6 +35,7 @@ class Operator(NamedTuple):
     is_probed: bool = False  # whether the products with squared entries are estimates
     # If M's entries are at hand: the two products of the matrix with a function applied to each.
     entrywise: Callable[[Map], tuple[Map, Map]] | None = None
+    stored: SparseMatrix | None = None  # M, if its pattern is known
 
     @property
     def is_identity(self) -> bool:
@@ -93,6 +93,30 @@ def matrix_operator(matrix: Any, offset: jax.Array, dense: bool) -> Operator:
     maps = *products(entries), *products(entries**2)
     return Operator(
         height, *maps, offset, M, entrywise=lambda function: products(function(entries))
+    )
+
+
+def stored_operator(matrix: SparseMatrix, offset: jax.Array) -> Operator:
+    """The operator of a matrix with a known pattern."""
+
+    def entrywise(function: Map) -> tuple[Map, Map]:
+        changed = matrix._replace(entries=function(matrix.entries))
+        return changed.product(), changed.product(transposed=True)
+
+    maps = *entrywise(jnp.asarray), *entrywise(jnp.square)
+    return Operator(len(offset), *maps, offset, entrywise=entrywise, stored=matrix)
+
+
+def composed(function: Map, like: jax.Array, inner: Operator) -> Operator:
+    """An affine function of an operator's image, which has few terms in each entry."""
+    outer = function_operator(function, like, False)
+    return Operator(
+        outer.rows,
+        lambda x: outer.apply(inner.apply(x)),
+        lambda y: inner.adjoint(outer.adjoint(y)),
+        lambda weights: outer.squares(inner.squares(weights)),
+        lambda weights: inner.adjoint_squares(outer.adjoint_squares(weights)),
+        function(like),
     )
 
 

@@ -8,11 +8,19 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
 from fgjax import sets
 from fgjax.base.vectors import PyTree, Scalar, ravel, total, where
 from fgjax.game.multipliers import MultiplierSeat, Pair
-from fgjax.numerics.operators import Operator, function_operator, identity, matrix_operator
+from fgjax.numerics.operators import (
+    Operator,
+    function_operator,
+    identity,
+    matrix_operator,
+    stored_operator,
+)
+from fgjax.numerics.patterns import SparseMatrix
 from fgjax.optimality.flat import flat_term
 from fgjax.penalties.couplings import Coupling
 from fgjax.penalties.joint import Term, join
@@ -38,6 +46,19 @@ class Block(NamedTuple):
         """Whether it is coupled or is the rows of a split set, and so is met only to rounding."""
         return self.is_coupled or not self.operator.is_identity
 
+    @property
+    def group(self) -> int | None:
+        """How many consecutive entries of the image h joins; None if it is separable."""
+        if self.term.is_separable:
+            return None
+        product = (
+            self.shaped.constraint
+            and not self.shaped.penalty
+            and self.shaped.constraint.as_blocks()
+        )
+        kinds = product.blocks(self.like) if product else []
+        return optax.tree.size(kinds) if len(kinds) == 1 else self.operator.rows
+
     def bounds(self) -> jax.Array:
         """The least and the greatest value of each entry, if the block is separable; or else ∓∞."""
         ones = jnp.ones_like(ravel(self.like)[0])
@@ -61,6 +82,8 @@ def _coupled(coupling: Coupling, x: PyTree, dense: bool) -> Block:
     zero_image = coupling(unravel(jnp.zeros_like(vector)))
     if coupling.is_identity:
         operator = identity(vector)
+    elif coupling.stored is not None and not dense:
+        operator = stored_operator(coupling.stored, ravel(zero_image)[0])
     elif coupling.matrix is not None:
         operator = matrix_operator(coupling.matrix, ravel(zero_image)[0], dense)
     else:
@@ -89,7 +112,12 @@ class Splitting:
         if split is not None:
             zeros = jnp.zeros(len(split.rows), vector.dtype)
             limits = join(sets.Box(split.lower, split.upper), None, zeros)
-            own.append(_block(limits, zeros, matrix_operator(split.rows, zeros, True)))
+            rows = matrix_operator(split.rows, zeros, True)
+            if problem.sparsity is not None and len(zeros) and not dense:
+                pattern: Any = problem.sparsity.operators[self.has_own]
+                entries = jnp.asarray(split.rows, vector.dtype)[pattern.rows, pattern.columns]
+                rows = stored_operator(SparseMatrix(entries, pattern), zeros)
+            own.append(_block(limits, zeros, rows))
         self.coupled = [_coupled(coupling, x, dense) for coupling in problem.couplings.terms]
         self.blocks = [block for block in own + self.coupled if block.operator.rows]
         self.sizes = [block.operator.rows for block in self.blocks]

@@ -11,6 +11,7 @@ from fgjax.base.convert import as_point
 from fgjax.base.node import Node, static
 from fgjax.base.vectors import PyTree, cast, ravel, widened, working_dtype
 from fgjax.numerics.affine_maps import AffineMap
+from fgjax.numerics.patterns import SparseMatrix
 from fgjax.penalties.joint import Entry, Term, entries, exact_pair, naming
 
 _PRECEDENCE = {True: 0, None: 1, False: 2}  # by whether a penalty has a domain, or may have
@@ -37,6 +38,7 @@ class Coupling(Node):
     takes_vector: bool = static()
     image_structure: Any = static()
     image_leaves: tuple[jax.ShapeDtypeStruct, ...] = static()
+    stored: SparseMatrix | None = None  # M, once a sparse solve has read out its entries
 
     def __call__(self, x: PyTree) -> PyTree:
         """The image of `x`, in its working dtype."""

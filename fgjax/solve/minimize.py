@@ -30,7 +30,8 @@ from fgjax.penalties.base import Penalty
 from fgjax.problem import Problem, pose
 from fgjax.sets.base import ConvexSet
 from fgjax.solve import loop
-from fgjax.solve.plan import Factorise, check_route, plan_for, usual_rounds
+from fgjax.solve.patterns import with_entries
+from fgjax.solve.plan import Factorise, check_route, plan_for, usual_rounds, with_sparsity
 from fgjax.solve.setting import Setting, Warm
 from fgjax.solve.solution import ConvergenceWarning, Solution, Status
 from fgjax.solve.state import Incumbent, State
@@ -92,9 +93,11 @@ def minimize(
         progress: whether to show a progress bar.
         backward_tol: the relative accuracy of the derivative's linear solve. The default is 1e-5
             in float32 and 1e-10 in float64.
-        backward_max_steps: the most conjugate-gradient steps in one pass of that solve.
+        backward_max_steps: the most conjugate-gradient steps, or refinements with a factor, in one
+            pass of that solve.
         route: overrules the plan of the default method. `"rounds"` uses products alone, and
-            `"dense"` factorises from the first step. A route that cannot serve is refused.
+            `"dense"` and `"sparse"` factorise from the first step. A route that cannot serve the
+            problem is refused.
 
     >>> def fit(target):
     ...     distance = lambda x: jnp.sum((x - target) ** 2) / 2
@@ -114,11 +117,12 @@ def minimize(
     problem = pose(fun, x, args, constraint, penalty, *facts, has_aux, couples=True)
     method = suited(methods.auto() if method is None else method, problem.term, x)
     _check_couplings(problem, method)
+    problem = with_sparsity(problem, method, x, check_route(route))
     max_rounds = usual_rounds(problem, x, route) if max_rounds is None else max_rounds
     limits = tol, max_gap, max_rounds, backward_tol, backward_max_steps
     stopping = stopping_for(problem, method, dtype, *limits)
     warm = _warm(warm_start, problem, x)
-    flags = bool(has_aux), check_progress(progress), not is_plain_call(), check_route(route)
+    flags = bool(has_aux), check_progress(progress), not is_plain_call(), route
     solution = _minimize(problem, method, x0, warm, stopping, *flags)
     if not is_traced(solution) and int(solution.status) != Status.CONVERGED:
         warnings.warn(_report(solution, given), ConvergenceWarning, stacklevel=3)
@@ -163,7 +167,8 @@ def _is_small(problem: Problem, method: Method, x0: PyTree, *_: Any) -> bool:
     data = sum(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(problem))
     most = _SMALL_COUPLED if len(problem.couplings) else _SMALL
     length = max(len(jax.tree.leaves(x0)) / _FEW_LEAVES, 1)
-    return method.is_default and max(optax.tree.size(x0) / most[0], data / most[1]) <= length
+    is_eligible = method.is_default and problem.sparsity is None  # its loops need the optimiser
+    return is_eligible and max(optax.tree.size(x0) / most[0], data / most[1]) <= length
 
 
 @solver_jit(5, 6, 7, 8, is_small=_is_small)
@@ -180,7 +185,7 @@ def _minimize(
     route: str,
 ) -> Solution:
     dtype = working_dtype(x0)
-    stopping = stopping.prepared(dtype)
+    problem, stopping = with_entries(problem, cast(x0, dtype)), stopping.prepared(dtype)
     # The solve sees constants. Derivatives are attached to its result.
     fixed, method, x, warm, stopping = jax.lax.stop_gradient(
         (problem, method, cast(x0, dtype), warm, stopping)
@@ -202,7 +207,7 @@ def _minimize(
     layout = Layout(
         plan.smoothness,
         plan.splits,
-        dense=plan.factorise is Factorise.ALWAYS,
+        dense=plan.factorise is Factorise.ALWAYS and problem.sparsity is None,
         may_factorise=plan.factorise is not Factorise.NEVER,
         width=plan.width,
     )

@@ -12,11 +12,13 @@ import optax
 from fgjax.base.programs import forward_derivative_varies
 from fgjax.base.vectors import PyTree, ravel, working_dtype
 from fgjax.game.method import Method
+from fgjax.linear.elimination import UPDATE
 from fgjax.linear.hessian import Smoothness, smoothness_of
 from fgjax.objectives.composed import may_hide_images
 from fgjax.optimality.flat import flat_term
 from fgjax.penalties.joint import Term
 from fgjax.problem import Problem
+from fgjax.solve.patterns import sparsity_of
 from fgjax.solve.termination import MOST_ROUNDS
 
 _ROUTES = "auto", "rounds", "dense", "sparse"
@@ -30,6 +32,9 @@ _ROUNDS = 10_000, 50_000  # by default; and without a factor, as a large linear 
 _READ, _KERNELS = 8, 150_000
 _NEWTON_STEPS = 8, 16  # that a solve typically takes, without and with coupled terms
 _USUAL_ROUNDS = 400, 2000  # the same for rounds
+_LEAST_ANALYSED = 500_000  # a cheaper dense step is not worth compiling anew for each pattern
+_SPARSE_GAIN = 2  # that a sparse step must promise over a dense one, for the same reason
+_MOST_STEP = 10**11  # a few seconds: rounds are likelier to finish than tens of dearer steps
 _GROUP = 16  # members that take their Newton steps together, if each is mostly starting kernels
 _MOST_GROUPED = 32, 12  # variables, without and with a face to find
 
@@ -66,6 +71,7 @@ class Plan:
         has_barrier: whether Newton steps find the face by the interior-point method.
         smoothness: what is known of f's second derivative.
         factorise: when the Newton matrix is factorised.
+        reason: why, and how.
         splits: whether a set such as the simplex is treated as bounds and a row.
         flattens: whether rounds are played on one vector in place of the pytree.
         inexact: whether rounds take the set's cheap, inexact steps.
@@ -83,6 +89,7 @@ class Plan:
     has_barrier: bool
     smoothness: Smoothness
     factorise: Factorise
+    reason: str
     splits: bool
     flattens: bool
     inexact: bool
@@ -104,7 +111,7 @@ class Plan:
             [
                 *lines,
                 f"second derivative: {self.smoothness.value}",
-                f"factorise: {self.factorise.value}",
+                f"factorise: {self.factorise.value}, {self.reason}",
                 f"options: {', '.join(chosen) or 'none'}",
             ]
         )
@@ -113,8 +120,24 @@ class Plan:
 def check_route(route: str) -> str:
     """The argument `route`, checked."""
     if not isinstance(route, str) or route not in _ROUTES:
-        raise ValueError(f'`route` must be "auto", "rounds" or "dense". Found {route!r}.')
+        raise ValueError(f'`route` must be "auto", "rounds", "dense" or "sparse". Found {route!r}.')
     return route
+
+
+def with_sparsity(problem: Problem, method: Method, x: PyTree, route: str) -> Problem:
+    """The problem with its pattern, if a sparse factor is asked for or predicted to be cheapest."""
+    dense = _dense_arithmetic(problem, x)
+    is_worth_a_look = route == "auto" and problem.couplings and dense >= _LEAST_ANALYSED
+    if not (is_worth_a_look or route == "sparse") or not (
+        method.is_default and problem.term.has_prox
+    ):
+        return problem
+    sparsity = sparsity_of(problem, x)
+    if sparsity is None or route == "sparse":
+        return problem._replace(sparsity=sparsity)
+    has_dense = _may_factorise(problem, optax.tree.size(x), route)
+    is_cheapest = sparsity.cost <= (dense // _SPARSE_GAIN if has_dense else _MOST_STEP)
+    return problem._replace(sparsity=sparsity) if is_cheapest else problem
 
 
 def plan_for(
@@ -131,18 +154,20 @@ def plan_for(
     worth more compiling.
     """
     objective, term, size = problem.objective, problem.term, optax.tree.size(x)
-    is_coupled, is_dense = len(problem.couplings) > 0, route == "dense"
+    is_coupled, is_forced = len(problem.couplings) > 0, route in ("dense", "sparse")
     # An exact face of a set with inexact steps would cost more than the whole solve.
-    inexact = method.is_default and not (is_coupled or is_dense) and term.inexact(x) is not None
+    inexact = method.is_default and not (is_coupled or is_forced) and term.inexact(x) is not None
     smoothness = smoothness_of(objective, x) if size and term.has_prox else Smoothness.NONE
     obstacle = _obstacle(problem, method, x, smoothness)
     _check_servable(route, obstacle, problem, size)
     has_newton = obstacle is None and not inexact
-    may_factorise = is_dense or _may_factorise(problem, size, route)
-    columns = objective.columns(x) if has_newton and not (is_coupled or is_dense) else None
+    may_factorise = is_forced or _may_factorise(problem, size, route)
+    columns = objective.columns(x) if has_newton and not (is_coupled or is_forced) else None
     is_large = columns is not None or not may_factorise
-    may_pivot = has_newton and smoothness is Smoothness.QUADRATIC and not (is_large or is_dense)
+    may_pivot = has_newton and smoothness is Smoothness.QUADRATIC and not (is_large or is_forced)
     pivoting = _pivoting(problem, x) if may_pivot and is_transformed else None
+    if problem.sparsity is not None and not problem.sparsity.is_curved:
+        pivoting = None
 
     of_round, of_step = _costs(problem, x)
     budget = _NEWTON_STEPS[is_coupled] * of_step // of_round
@@ -150,7 +175,7 @@ def plan_for(
     # Without a barrier the face is known only from a prox's derivative, and rounds stand behind it.
     has_cones = has_newton and _has_cones(problem, x)
     is_direct = bool(is_cheap) and not is_large and (is_coupled or has_cones)
-    is_direct = has_newton and (is_dense or is_direct)
+    is_direct = has_newton and (is_forced or is_direct)
     steps: tuple[Kind, ...] = (Kind.NEWTON,)
     if not has_newton or (is_coupled and is_large):
         steps, budget = (Kind.PRIMAL_DUAL if is_coupled else Kind.FIRST_ORDER,), MOST_ROUNDS
@@ -158,7 +183,7 @@ def plan_for(
         budget = MOST_ROUNDS
     else:
         steps = Kind.PRIMAL_DUAL if is_coupled else Kind.APPROACH, Kind.NEWTON
-        budget = budget if is_coupled else min(size, _USUAL_ROUNDS[0])
+        budget = min(budget, _ROUNDS[0] // 2) if is_coupled else min(size, _USUAL_ROUNDS[0])
     factorise = Factorise.WHEN_SLOW if may_factorise else Factorise.NEVER
     if is_direct or (may_factorise and is_coupled):
         factorise = Factorise.ALWAYS
@@ -175,9 +200,10 @@ def plan_for(
         budget=budget,
         width=_GROUP if size <= _MOST_GROUPED[has_face] and not pivoting else 1,
         has_face=has_face,
-        has_barrier=Kind.NEWTON in steps and (is_coupled or is_dense) and has_cones and has_face,
+        has_barrier=Kind.NEWTON in steps and (is_coupled or is_forced) and has_cones and has_face,
         smoothness=smoothness,
         factorise=factorise,
+        reason=_reason(problem, x, obstacle, may_factorise),
         splits=splits,
         # A user's players may read the pytree, and an objective's images belong to it.
         flattens=method.is_default and is_pytree and not (is_coupled or objective.keeps_images),
@@ -208,11 +234,26 @@ def _obstacle(problem: Problem, method: Method, x: PyTree, smoothness: Smoothnes
     return None if _has_faces(problem, x) else "JAX cannot differentiate a projection or prox"
 
 
+def _reason(problem: Problem, x: PyTree, obstacle: str | None, may_factorise: bool) -> str:
+    """The predicted costs behind the choice of a linear solver."""
+    if obstacle is not None:
+        return f"since {obstacle}"
+    (of_round, of_step), dense = _costs(problem, x), _dense_arithmetic(problem, x)
+    if problem.sparsity is not None:
+        return (
+            f"as a sparse matrix with {problem.sparsity}; a step costs {of_step // of_round} "
+            f"rounds, and a dense one would cost {dense // of_round}"
+        )
+    how = "as a dense matrix" if may_factorise else "since no factor is small enough or allowed"
+    return f"{how}; a dense step costs {of_step // of_round} rounds"
+
+
 def _check_servable(route: str, obstacle: str | None, problem: Problem, size: int) -> None:
-    if route == "sparse":
-        obstacle = "fgjax has no sparse factorisation"
-    elif route != "dense" or not size:
+    if route not in ("dense", "sparse") or not size:
         return
+    if route == "sparse":
+        if problem.sparsity is None:
+            obstacle = obstacle or "its factor would not fit, or the indices of a matrix are traced"
     elif (entries := size * (size + _rows(problem))) > _DENSE_ENTRIES[1]:
         obstacle = f"its matrices would have {entries:,} entries"
     if obstacle is not None:
@@ -221,17 +262,27 @@ def _check_servable(route: str, obstacle: str | None, problem: Problem, size: in
 
 def _may_factorise(problem: Problem, size: int, route: str) -> bool:
     fits = size <= _MOST_FACTORISED[len(problem.couplings) > 0]
-    return route != "rounds" and fits and _rows(problem) * size <= _DENSE_ENTRIES[0]
+    fits &= _rows(problem) * size <= _DENSE_ENTRIES[0]
+    return problem.sparsity is not None or (route != "rounds" and fits)
+
+
+def _dense_arithmetic(problem: Problem, x: PyTree) -> int:
+    """The cost of forming and factorising a dense Newton matrix, once f's Hessian is at hand."""
+    size = optax.tree.size(x)
+    return size**2 * (size // 6 + _rows(problem) + _READ**2)
 
 
 def _costs(problem: Problem, x: PyTree) -> tuple[int, int]:
     """The predicted costs of a round and of a factorised Newton step."""
     size, rows = optax.tree.size(x), _rows(problem)
+    if problem.sparsity is not None:
+        of_round = _KERNELS + UPDATE * (problem.sparsity.entries + size + rows)
+        return of_round, _READ * _KERNELS + problem.sparsity.cost
     data = sum(map(jnp.size, jax.tree.leaves(problem.objective)))
     maps = sum(map(jnp.size, jax.tree.leaves(problem.couplings)))
     of_round = _KERNELS + _READ * (data + maps + _READ * (size + rows))
     hessian = 0 if problem.objective.hessian_matrix(x) is not None else 2 * size * data
-    return of_round, _READ * _KERNELS + hessian + size**2 * (size // 6 + rows + _READ**2)
+    return of_round, _READ * _KERNELS + hessian + _dense_arithmetic(problem, x)
 
 
 def _has_cones(problem: Problem, x: PyTree) -> bool:
@@ -242,6 +293,8 @@ def _has_cones(problem: Problem, x: PyTree) -> bool:
     ]
 
     def cones(term: Term, like: PyTree) -> Any:
+        if problem.sparsity is not None and term.barrier_extras(like):
+            return None  # the pattern has no place for the variables of an epigraph
         extras = jax.ShapeDtypeStruct((term.barrier_extras(like),), working_dtype(x))
         return jax.eval_shape(lambda *args: images(term.barrier(*args)), like, extras)
 

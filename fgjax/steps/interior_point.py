@@ -14,10 +14,10 @@ import numpy as np
 
 from fgjax.base.members import is_live, worst_member
 from fgjax.base.vectors import ROUNDINGS, clip, largest, ratio, ravel, select, total, where
-from fgjax.linear.solvers import Effort, least_shift, solver_for
+from fgjax.linear.solvers import pushed_solver_for
 from fgjax.linear.system import Curvature, Part, System
 from fgjax.numerics.cones import Cone, Iterate, Limit
-from fgjax.numerics.operators import Operator, matrix_operator
+from fgjax.numerics.operators import Operator, composed, matrix_operator
 from fgjax.optimality.scaling import longest_step
 from fgjax.optimality.splitting import Block, Splitting
 from fgjax.steps.model import Model
@@ -62,7 +62,9 @@ class _Constraint(NamedTuple):
         return jnp.broadcast_to(where(steps > 0, steps, of_empty / jnp.max(metric)), self.shape)
 
 
-def _constraints(splitting: Splitting, x: jax.Array, size: int) -> list[_Constraint]:
+def _constraints(
+    splitting: Splitting, x: jax.Array, size: int, dense: bool = True
+) -> list[_Constraint]:
     """Every cone of every block, over `size` variables of which x comes first."""
     found, ends = [], len(x) + np.cumsum([0, *map(extras_of, splitting.blocks)])
     for index, block in enumerate(splitting.blocks):
@@ -74,13 +76,18 @@ def _constraints(splitting: Splitting, x: jax.Array, size: int) -> list[_Constra
             elif image.size:
                 held = functools.partial(_held, block, place)
                 linear = jax.linearize(held, offset, zeros[extras])[1]
-                # XLA would otherwise spend seconds on folding these constants.
-                units = jax.lax.optimization_barrier(jnp.eye(size, dtype=x.dtype))
-                columns = jax.vmap(operator.apply)(units[:, : len(x)]), units[:, extras]
-                dense = matrix_operator(jax.vmap(linear)(*columns).T, image.ravel(), True)
+                if dense:
+                    # XLA would otherwise spend seconds on folding these constants.
+                    units = jax.lax.optimization_barrier(jnp.eye(size, dtype=x.dtype))
+                    columns = jax.vmap(operator.apply)(units[:, : len(x)]), units[:, extras]
+                    whole = matrix_operator(jax.vmap(linear)(*columns).T, image.ravel(), True)
+                else:
+                    whole = composed(
+                        functools.partial(held, extras=zeros[extras]), offset, operator
+                    )
                 transpose = jax.linear_transpose(linear, offset, zeros[extras])
                 pull = functools.partial(_first_of, transpose)
-                found.append(_Constraint(cone, dense, image.shape, index, pull))
+                found.append(_Constraint(cone, whole, image.shape, index, pull))
     return found
 
 
@@ -124,13 +131,15 @@ class InteriorPoint:
     def __init__(self, model: Model) -> None:
         self.model, splitting, hessian = model, model.splitting, model.hessian
         self.extras = sum(map(extras_of, splitting.blocks))
-        self.constraints = _constraints(splitting, model.x, len(model.x) + self.extras)
+        size = len(model.x) + self.extras
+        self.constraints = _constraints(splitting, model.x, size, hessian.sparsity is None)
         self.longest = [longest_step(block, model.x) for block in splitting.blocks]
         padding = 0, self.extras
         self.start, self.gradient = jnp.pad(model.x, padding), jnp.pad(model.gradient, padding)
-        matrix = jnp.pad(jnp.asarray(hessian.matrix), padding)
-        diagonal = jnp.pad(hessian.diagonal, padding)
-        self.hessian = Curvature(functools.partial(jnp.matmul, matrix), diagonal, matrix, True)
+        self.hessian = hessian
+        if self.extras:
+            matrix, diagonal = jnp.pad(hessian.matrix, padding), jnp.pad(hessian.diagonal, padding)
+            self.hessian = Curvature(functools.partial(jnp.matmul, matrix), diagonal, matrix, True)
         degrees = [each.cone.degree(each.image(self.start)) for each in self.constraints]
         self.degree = jnp.maximum(sum(degrees), 1)
 
@@ -165,11 +174,16 @@ class InteriorPoint:
         """The product s·z that is `target` above the path's end."""
         return target
 
+    def _pushes(self, cones: Sequence[Iterate]) -> list[jax.Array]:
+        """Each cone's λ."""
+        return [
+            c.cone.multiplier(at).ravel() for c, at in zip(self.constraints, cones, strict=True)
+        ]
+
     def _pull(self, cones: Sequence[Iterate]) -> jax.Array:
         """Mᵀλ."""
-        pairs = zip(self.constraints, cones, strict=True)
-        pulls = [c.operator.adjoint(c.cone.multiplier(at).ravel()) for c, at in pairs]
-        return functools.reduce(jnp.add, pulls)
+        pairs = zip(self.constraints, self._pushes(cones), strict=True)
+        return functools.reduce(jnp.add, [c.operator.adjoint(push) for c, push in pairs])
 
     def step(
         self, at: PathPoint, gradient: jax.Array, boost: jax.Array
@@ -197,17 +211,16 @@ class InteriorPoint:
             for i, y in enumerate(images)
         ]
         parts = list(map(part_of, self.constraints, linear, images))
-        system = System(self.hessian, parts, boost * weight * metric)
-        solve = solver_for(system._replace(shift=system.shift + least_shift(system.diagonal())))
+        solve = pushed_solver_for(System(self.hessian, parts, boost * weight * metric))
         residual = gradient + self._pull(at.cones)
 
         def improved(index: Any, last: tuple[PathPoint, jax.Array, jax.Array]) -> Any:
             predictor, target, _ = last
             still = [direction(i, y, target, predictor) for i, y in enumerate(images)]
-            dx = solve(-residual - self._pull(still), Effort(1)).solution
+            dx, moves = solve(-residual, self._pushes(still))
             cones, speed = [], 0 * mu
             for i, (each, own) in enumerate(pairs):
-                moved = linear[i](each.operator.apply(dx).reshape(each.shape))
+                moved = linear[i](moves[i].reshape(each.shape))
                 cones.append(jax.tree.map(jnp.add, still[i], moved))
                 speed = jnp.maximum(speed, each.cone.speed(own, scalings[i], cones[i]))
             way = PathPoint(dx, cones)
@@ -268,4 +281,5 @@ def part_of(
         return constraint.cone.multiplier(linear(image.reshape(constraint.shape))).ravel()
 
     ones = jnp.ones(like.size, like.dtype)
-    return Part(constraint.operator, abs(weigh(ones)), weigh if constraint.cone.axes else None)
+    product = weigh if constraint.cone.axes else None
+    return Part(constraint.block, constraint.operator, abs(weigh(ones)), product)

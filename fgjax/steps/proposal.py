@@ -53,7 +53,8 @@ def propose(
     problem: WideProblem, at: Point, hessian: Hessian, pair: Pair, request: Request, goal: Goal
 ) -> Proposal:
     """The proposal at a point, from its multipliers."""
-    splitting, curvature = problem.splitting, curvature_of(hessian, request.is_formed)
+    splitting = problem.splitting
+    curvature = curvature_of(hessian, request.is_formed, problem.sparsity)
     # Only a quadratic's curvature says how far away the solution is.
     minimiser, scaling = None, request.scaling
     if problem.is_quadratic:

@@ -38,7 +38,8 @@ class WideProblem:
         if not self.plan.has_face and net is not None and net.l2 is not None:
             self.ridge = jnp.minimum(net.l2, jnp.finfo(self.start.dtype).max ** 0.5)
             problem = problem._replace(term=join(None, None, x0))
-        is_dense = self.plan.factorise is Factorise.ALWAYS
+        self.sparsity = problem.sparsity
+        is_dense = self.plan.factorise is Factorise.ALWAYS and self.sparsity is None
         self.splitting = Splitting(problem, x0, self.plan.splits, is_dense).by_entry()
         self.columns = equilibrate(self.splitting).columns
 
