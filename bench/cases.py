@@ -15,6 +15,13 @@ FEATURES = (
     {"rows": 10_000, "columns": 1_000, "seed": 0},
     {"rows": 12_000, "columns": 800, "seed": 1},
 )
+GRIDS = {"side": 6, "count": 512, "seed": 0}, {"side": 8, "count": 480, "seed": 1}
+STAGES = (
+    {"actuators": 3, "horizon": 40, "count": 32, "seed": 0},
+    {"actuators": 4, "horizon": 30, "count": 28, "seed": 1},
+)
+HORIZONS = tuple({"actuators": 3, "horizon": horizon, "seed": 0} for horizon in (200, 2_000))
+PLANS = {"sources": 36, "sinks": 36, "seed": 0}, {"sources": 30, "sinks": 44, "seed": 1}
 
 CASES = {
     "portfolios": Case(
@@ -138,6 +145,66 @@ AT_DEFAULTS = {
         "half of the possible edges. The error is the relative error in the objective once the "
         "answer is made feasible, against SCS at a tolerance of 1e-9. CVXPY's compilation of the "
         "problem is not timed. fgjax runs at its defaults.",
+    ),
+    "shortest_paths": Case(
+        "Shortest paths on a grid",
+        "networks",
+        GRIDS,
+        "Each linear program sends one unit of flow across a grid at its own costs. The incidence "
+        "matrix is a SciPy array. The error is the worst of any row's or bound's miss and any "
+        "objective's relative error, against PIQP at a tolerance of 1e-11. fgjax runs at its "
+        "defaults. The peers compute in float64, analyse the pattern once outside the timed "
+        "calls, and use every core.",
+    ),
+    "path_gradients": Case(
+        "Gradients through shortest paths",
+        "networks",
+        GRIDS,
+        "The same with ½‖x‖² added, since a linear program's solution has the gradient 0. The time "
+        "covers the solve and the gradient in the costs of a linear function of x. The error is "
+        "the 95th percentile of its relative error, against the optimality conditions at PIQP's "
+        "solution. PIQP has no derivatives, so SciPy solves those conditions for it.",
+    ),
+    "trajectories": Case(
+        "Control QPs with states as variables",
+        "trajectories",
+        STAGES,
+        "Masses on springs follow moving targets, with limits on the inputs and the positions. The "
+        "dynamics are equations in a SciPy array. The error and the peers are those of the "
+        "shortest paths, with PIQP's multistage back end too.",
+    ),
+    "trajectory_gradients": Case(
+        "Gradients through control QPs with states as variables",
+        "trajectories",
+        STAGES,
+        "The same with the gradient in the linear costs, measured as for the shortest paths.",
+    ),
+    "long_trajectory": Case(
+        "One control QP with a long horizon",
+        "trajectories",
+        HORIZONS,
+        "One such problem, at two horizons that show how the time grows.",
+    ),
+    "long_trajectory_gradient": Case(
+        "The gradient through one control QP with a long horizon",
+        "trajectories",
+        HORIZONS,
+        "The same with its gradient. moreau is left out at the longer horizon, where one of its "
+        "backward passes takes longer than the rest of the race.",
+    ),
+    "transport": Case(
+        "One transport problem",
+        "networks",
+        PLANS,
+        "The costs are squared distances between random points with masses of about 1. fgjax is "
+        "given the plan's row and column sums as functions, and the peers a sparse matrix. The "
+        "error is that of the shortest paths.",
+    ),
+    "transport_gradient": Case(
+        "The gradient through one transport problem",
+        "networks",
+        PLANS,
+        "The same with 0.05‖x‖² added, and the gradient in the costs.",
     ),
 }
 CASES |= AT_DEFAULTS
