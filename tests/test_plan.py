@@ -114,8 +114,8 @@ def test_the_steps_of_a_coupled_problem(settings, steps, has_barrier):
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        ({"route": "fast"}, "`route` must be one of"),
-        ({"route": "sparse"}, "no sparse factorisation"),
+        ({"route": "fast"}, '`route` must be "auto"'),
+        ({"route": "sparse", "method": fg.methods.nesterov()}, "a named `method`"),
         ({"route": "dense", "method": fg.methods.nesterov(1.0)}, "a named `method`"),
         ({"route": "dense", "fun": on_host}, "differentiate `fun` twice"),
         ({"route": "dense", "x0": np.zeros(10**5)}, "entries"),

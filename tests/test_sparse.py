@@ -93,7 +93,7 @@ def test_the_factor_solves_a_quasi_definite_system(form, has_tail, monkeypatch, 
     monkeypatch.setattr(elimination, "_TAIL_ENTRY", 100)
     A, root = random_sparse(30, 50, 0.1), random_sparse(50, 50, 0.03, 1)
     K = scipy.sparse.block_array([[root @ root.T, A.T], [A, None]], format="csr")
-    plan = elimination.Elimination(K, 50)
+    plan = elimination.elimination_for(K, 50)
     assert (0 < plan.negative < plan.tail) if has_tail else not plan.tail
     K = K.toarray() + np.diag(np.r_[np.ones(50), -np.ones(30)])
     stack = np.stack([K, 2 * K + np.diag(np.diag(K)), K - 9 * np.eye(80)])
@@ -147,9 +147,10 @@ def test_the_plan_finds_the_pattern_however_a_matrix_is_given():
         jax.eval_shape(lambda operator: np.testing.assert_(not is_sparse(operator)), traced)
 
 
-@pytest.mark.slow
-def test_a_factor_that_would_not_fit_is_left_to_the_rounds():
-    rows, x = random_sparse(50_000, 100_000, 8e-5), jnp.zeros(100_000)
+def test_a_factor_that_would_not_fit_is_left_to_the_rounds(monkeypatch):
+    monkeypatch.setattr(elimination, "_MOST_BYTES", 2**20)
+    monkeypatch.setattr(elimination, "_FIRST_PART", 500)
+    rows, x = random_sparse(1500, 2000, 4e-3), jnp.zeros(2000)
     constraint = fg.sets.Polyhedron(rows, upper=1.0)
     assert "factorise: never" in str(plan_of(jnp.sum, x, constraint))
     with pytest.raises(ValueError, match='route="sparse".*would not fit'):

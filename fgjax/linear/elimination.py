@@ -76,7 +76,7 @@ class Elimination:
         cost: of one factorisation.
     """
 
-    def __init__(self, matrix: sparse.csr_array, positive: int, room: int = _MOST_BYTES) -> None:
+    def __init__(self, matrix: sparse.csr_array, positive: int, room: int) -> None:
         order = _minimum_degree(matrix)
         lower = sparse.tril(matrix[order][:, order], -1, "csc")
         lower.sort_indices()
@@ -159,7 +159,7 @@ def elimination_for(matrix: sparse.csr_array, positive: int) -> Elimination:
     while part < size:
         plan = Elimination(matrix[nearby[:part]][:, nearby[:part]], 0, _MOST_BYTES * part // size)
         part = int(part * _GROWTH[plan.longest > _FILLING])
-    return Elimination(matrix, positive)
+    return Elimination(matrix, positive, _MOST_BYTES)
 
 
 def _compact(places: np.ndarray) -> np.ndarray:

@@ -12,8 +12,8 @@ from scipy import sparse
 
 from fgjax.base.convert import is_sparse
 from fgjax.base.dependence import Fact, fact_of, reads_of
-from fgjax.base.vectors import PyTree, ravel
 from fgjax.base.node import Keyed
+from fgjax.base.vectors import PyTree, ravel
 from fgjax.linear.elimination import TooLarge
 from fgjax.linear.hessian import Smoothness, hessian_at, smoothness_of
 from fgjax.linear.sparsity import Sparsity
