@@ -115,7 +115,7 @@ def test_the_steps_of_a_coupled_problem(settings, steps, has_barrier):
     ("settings", "message"),
     [
         ({"route": "fast"}, '`route` must be "auto"'),
-        ({"route": "sparse", "method": fg.methods.nesterov()}, "a named `method`"),
+        ({"route": "sparse", "method": fg.methods.nesterov(1.0)}, "a named `method`"),
         ({"route": "dense", "method": fg.methods.nesterov(1.0)}, "a named `method`"),
         ({"route": "dense", "fun": on_host}, "differentiate `fun` twice"),
         ({"route": "dense", "x0": np.zeros(10**5)}, "entries"),
