@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Generic
 
 import fgjax
+import fgjax.cvxpy
 
 PAGE = Path(__file__).with_name("reference.md")
 INTRODUCTION = """# API reference
@@ -45,6 +46,8 @@ def public(module, name):
     for dotted, member in members:
         if inspect.ismodule(member):
             yield from public(member, dotted)
+    if module is fgjax:  # it needs an extra, so it is imported by its full name
+        yield from public(fgjax.cvxpy, "fgjax.cvxpy")
 
 
 def methods(cls):
@@ -63,6 +66,8 @@ def is_listed(cls, name):
     """A base class lists its whole protocol, so that its subclasses need not repeat it."""
     if cls in BASES:
         return True
+    if cls is fgjax.cvxpy.Solver:  # only CVXPY calls its methods
+        return False
     return name in OPERATIONS if issubclass(cls, BASES) else name not in HOOKS
 
 

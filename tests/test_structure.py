@@ -17,6 +17,7 @@ import fgjax as fg
 PUBLIC = {
     "": """ConvergenceWarning Method Run Solution Status batch methods minimize mirrors objectives
         online optim penalties play players plot saddle sets weights""",
+    "cvxpy": "CvxpyLayer Result Solver",
     "methods": """accelerated_optimistic accelerated_proximal adaptive_frank_wolfe auto
         averaged_gradient_descent boundary_frank_wolfe cumulative_gradient_descent extragradient
         frank_wolfe gauge_frank_wolfe heavy_ball incremental_frank_wolfe nesterov
@@ -33,21 +34,21 @@ PUBLIC = {
         optimistic_ftl optimistic_ftrl optimistic_omd""",
     "plot": "convergence regrets trajectory",
     "saddle": "Run play",
-    "sets": """Affine Birkhoff Box CappedSimplex ConvexHull ConvexSet Custom GroupBall Halfspace
-        L1Ball L2Ball Limits LinearRows LpBall NonNegative NuclearBall PSDCone Polyhedron Product
-        Rows SchattenBall SecondOrderCone Simplex Slack Spectraplex""",
+    "sets": """Affine Birkhoff Box CappedSimplex ConvexHull ConvexSet Custom ExponentialCone
+        GroupBall Halfspace L1Ball L2Ball Limits LinearRows LpBall NonNegative NuclearBall PSDCone
+        Polyhedron PowerCone Product Rows SchattenBall SecondOrderCone Simplex Slack Spectraplex""",
     "weights": """Outcome Verdict Weight WeightRule geometric inverse_squared_distance linear
         polynomial sequence short_step_search smoothness_search uniform""",
 }
 # From the bottom up. A module imports only from its own package and from those before it.
 LAYERS = """base numerics sets penalties mirrors objectives weights players problem game methods
-    optimality linear derivatives solve batching optim online saddle plot __init__""".split()  # noqa: SIM905
+    optimality linear derivatives solve batching optim online saddle plot __init__ cvxpy""".split()  # noqa: SIM905
 PACKAGE = pathlib.Path(fg.__file__).parent
 
 
 @pytest.mark.parametrize("name", PUBLIC)
 def test_public_names(name):
-    module = getattr(fg, name) if name else fg
+    module = importlib.import_module(f"fgjax.{name}") if name else fg
     assert sorted(module.__all__) == sorted(PUBLIC[name].split())
     assert all(hasattr(module, each) for each in module.__all__)
 
@@ -75,6 +76,7 @@ def imported_layers(tree):
 
 def layer(name):
     """The steps are parts of the solve: they read its setting, and its loop calls them."""
+    name = "__init__" if name in fg.__all__ and name not in LAYERS else name
     return LAYERS.index("solve" if name == "steps" else name)
 
 
@@ -102,7 +104,19 @@ def test_one_file_imports_the_unstable_parts_of_jax():
         for path, tree in parsed_modules()
         if any(re.search(UNSTABLE, dotted(node)) for node in ast.walk(tree))
     }
-    assert users == {"base/unstable.py"}
+    assert users == {"base/unstable.py", "cvxpy/tensors.py"}  # which builds a BCOO, as users do
+
+
+def test_the_cvxpy_front_end_uses_only_public_names():
+    used = {
+        f"{getattr(node, 'module', '')}.{alias.name}".strip(".")
+        for path, tree in parsed_modules()
+        for node in ast.walk(tree)
+        if path.parts[0] == "cvxpy" and isinstance(node, ast.Import | ast.ImportFrom)
+        for alias in node.names
+    }
+    ours = {name for name in used if name.startswith("fgjax.") and "fgjax.cvxpy" not in name}
+    assert ours and ours <= {f"fgjax.{name}" for name in fg.__all__}
 
 
 def test_the_version_is_the_installed_one():
@@ -202,6 +216,7 @@ MAY_TEST_CLASSES = {
     "penalties/joint.py _check_kind": "words the error for an argument of the wrong kind",
     "sets/blocks.py _is_part": "is an `is_leaf`",
     "sets/subclassing.py converted_fields": "leaves alone the nodes at which `is_leaf` stopped",
+    "cvxpy/checks.py check_layer": "compares with CVXPY's classes, to refuse an argument",
     "problem.py pose": "checks `fun`, and wraps a plain function",
 }
 

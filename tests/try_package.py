@@ -1,4 +1,4 @@
-"""Install fgjax outside the checkout, from a wheel and from a git URL, and run the README."""
+"""Install fgjax outside the checkout, from a wheel and from a git URL, and run first examples."""
 
 import pathlib
 import re
@@ -10,8 +10,11 @@ import venv
 ROOT = pathlib.Path(__file__).resolve().parent.parent
 
 
+def first_example(page):
+    return re.search(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)[1]
+
+
 def main():
-    example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
     with tempfile.TemporaryDirectory() as folder:
 
         def run(*command):
@@ -21,10 +24,11 @@ def main():
         (wheel,) = pathlib.Path(folder).glob("*.whl")
         venv.create(f"{folder}/env", with_pip=True)
         python = f"{folder}/env/bin/python"
-        for source in (wheel, f"git+{ROOT.as_uri()}"):
-            run(python, "-m", "pip", "install", "--quiet", source)
-            run(python, "-W", "error", "-c", example)
-            run(python, "-m", "pip", "uninstall", "--quiet", "--yes", "fgjax")
+        for source in (wheel.as_uri(), f"git+{ROOT.as_uri()}"):
+            for name, page in ("fgjax", "README.md"), ("fgjax[cvxpy]", "docs/cvxpylayers.md"):
+                run(python, "-m", "pip", "install", "--quiet", f"{name} @ {source}")
+                run(python, "-W", "error", "-c", first_example(page))
+            run(python, "-m", "pip", "uninstall", "--quiet", "--yes", "fgjax", "cvxpy")
 
 
 if __name__ == "__main__":
