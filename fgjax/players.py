@@ -1,4 +1,4 @@
-"""The no-regret learners. Each is written once, for either seat.
+"""The no-regret learners. Each is written once, for any seat.
 
 A loss is a vector c, standing for ⟨c, z⟩ + h(z) with the seat's own h. The bounds below are on the
 weighted regret against any fixed z*, for a constant step size and a 1-strongly convex mirror with
@@ -155,6 +155,14 @@ class Player(Node):
     def update(self, seat: Seat, view: View, state: Any) -> Any:
         """The state after seeing `view.loss`."""
         return state
+
+    def next_way(self, round: jax.Array, weight: Weight, way: PyTree, change: PyTree) -> PyTree:
+        """How far an x-player expects to move next, which a prescient multiplier player is told.
+
+        It has just moved by `way`, and f's gradient has changed by `change`, or None unless the
+        player reads its last loss. By default it expects to move as far again.
+        """
+        return way
 
 
 class Leader(Player):
@@ -358,6 +366,11 @@ def mirror_of(player: Player) -> Mirror:
 def algorithm_of(player: Player) -> str | None:
     """The player's declared algorithm, unless a hint of the user's changes its moves."""
     return player.traits.algorithm if player.hint is None else None
+
+
+def updates(player: Player) -> bool:
+    """Whether a player writes `update`."""
+    return type(player).update is not Player.update
 
 
 def reads_of(player: Player) -> tuple[str, ...]:

@@ -32,6 +32,33 @@ def entropic_step(centre, g, total):
     return total * x / x.sum()
 
 
+def pd3o(grad, prox, M, dual_prox, x, step, dual_step):
+    """Yan's form, with the point z before the prox. Yields x and the multipliers, end to end."""
+    multipliers, z = np.zeros(len(M)), x - step * grad(x)
+    while True:
+        x = prox(z)
+        descent = x - step * grad(x)
+        ascent = M @ (x + descent - z - step * M.T @ multipliers)
+        multipliers = dual_prox(multipliers + dual_step * ascent)
+        z = descent - step * M.T @ multipliers
+        yield np.concatenate([x, multipliers])
+
+
+def pdhg(c, prox, M, dual_prox, x, step, dual_step):
+    multipliers = np.zeros(len(M))
+    while True:
+        last, x = x, prox(x - step * (c + M.T @ multipliers))
+        multipliers = dual_prox(multipliers + dual_step * M @ (2 * x - last))
+        yield np.concatenate([x, multipliers])
+
+
+def weighted_mean(points, weight):
+    weighted_sum = total = 0
+    for t, point in enumerate(points, 1):
+        weighted_sum, total = weighted_sum + weight(t) * point, total + weight(t)
+        yield weighted_sum / total
+
+
 def frank_wolfe(grad, lmo, w):
     for t in itertools.count(1):
         w = w + 2 / (t + 1) * (lmo(grad(w)) - w)

@@ -170,7 +170,7 @@ CASES = {
         classical.accelerated_optimistic(grad, projected, X0, L),
     ),
 }
-RECIPES = sorted(set(methods.__all__) - {"auto"})
+RECIPES = sorted(set(methods.__all__) - {"auto", "primal_dual"})  # see test_three_seats.py
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -10,6 +10,7 @@ from fgjax.base.node import Node, static
 from fgjax.base.vectors import PyTree, Scalar, cast, norm, ratio, select, where, working_dtype
 from fgjax.game.certificate import Ledger
 from fgjax.game.method import Method
+from fgjax.game.multipliers import ThirdSeat
 from fgjax.game.oracles import FullOracle, oracle_for, tangent
 from fgjax.game.round import Game, GameState, Played
 from fgjax.mirrors import Mirror
@@ -57,6 +58,20 @@ class Match(Node):
         """A match for the same states, whose x-player steps in a mirror that holds moves alike."""
         method = self.game.method
         method = method._replace(x_player=method.x_player._replace(mirror=mirror))
+        return self._replace(game=self.game._replace(method=method))
+
+    def with_third(self, seat: ThirdSeat) -> "Match":
+        """A match in which the method's multiplier player takes this seat."""
+        return self._replace(game=self.game._replace(third=seat))
+
+    def with_steps(self, x_step: Scalar, multiplier_step: Scalar) -> "Match":
+        """A match for the same states, whose x-player and multiplier player take these steps."""
+        method = self.game.method
+        assert method.multiplier_player is not None
+        method = method._replace(
+            x_player=method.x_player._replace(step_size=x_step),
+            multiplier_player=method.multiplier_player._replace(step_size=multiplier_step),
+        )
         return self._replace(game=self.game._replace(method=method))
 
     def against(self, objective: Objective) -> "Match":

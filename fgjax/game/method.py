@@ -1,13 +1,14 @@
-"""A method: two players and a weight rule."""
+"""A method: two or three players and a weight rule."""
 
 import inspect
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 from fgjax import players
 from fgjax.base.checks import as_scalar, every, positive
 from fgjax.base.node import Condition, Node, enforce, static
 from fgjax.base.vectors import PyTree, Scalar
+from fgjax.game.multipliers import NEEDS_STEPS
 from fgjax.game.seats import PointSeat, seat_calls
 from fgjax.penalties.joint import Term, join
 from fgjax.players import RESPONDS, Player, algorithm_of, mirror_of
@@ -27,6 +28,9 @@ class Method(Node):
         weights: the weight rule.
         strong_convexity: μ, to play the strongly convex split of the game: μ·D(x, x0), in the
             x-player's mirror, moves from f to the x-player's side. What is left must be convex.
+        multiplier_player: the learner that picks the multipliers of coupled terms, as one vector.
+            Any player that takes Euclidean steps will do. A prescient one moves last, and is shown
+            the terms at the x-player's guess at its next move. With no such term it sits out.
 
     >>> method = fg.Method(x_player=fg.players.omd_plus(0.25),
     ...                    y_player=fg.players.optimistic_ftl(), weights=fg.weights.linear())
@@ -38,6 +42,8 @@ class Method(Node):
     y_player: Player
     weights: WeightRule
     strong_convexity: Scalar = None
+    multiplier_player: Player | None = None
+    finds_steps: ClassVar[bool] = False  # whether the driver is to choose the players' steps
     # The seat's methods that the x-player calls: as it declares, or as `suited` has seen.
     x_calls: tuple[str, ...] | None = static(init=False, repr=False)
 
@@ -46,6 +52,8 @@ class Method(Node):
         check_kind(self.x_player, "x_player", Player)
         check_kind(self.y_player, "y_player", Player)
         check_kind(self.weights, "weights", WeightRule)
+        if self.multiplier_player is not None:
+            check_kind(self.multiplier_player, "multiplier_player", Player)
         fields: dict[str, Any] = {"x_calls": self.x_player.traits.calls}
         if self.strong_convexity is not None:
             fields["strong_convexity"] = as_scalar(self.strong_convexity, "strong_convexity")
@@ -75,6 +83,16 @@ class Method(Node):
             yield Condition(
                 self.y_player.table_limit is None,
                 "`lazy_ftl` cannot play the strongly convex split. Leave `strong_convexity` out.",
+            )
+        if (third := self.multiplier_player) is not None:
+            steps = third.traits.calls != RESPONDS and mirror_of(third).is_euclidean
+            yield Condition(steps, NEEDS_STEPS)
+            if hasattr(third, "step_size"):
+                yield positive(third.step_size, "multiplier_player.step_size")
+            yield Condition(
+                not self.weights.searches and self.weights.derived_for is None,
+                "these `weights` are derived for two players, and would mislead the "
+                "`multiplier_player`. Use a fixed rule such as `uniform()`.",
             )
 
     @property
@@ -169,16 +187,18 @@ def uncalled(found: Any) -> str | None:
     return None
 
 
-def suited(method: Any, term: Term, x: PyTree = None) -> Method:
+def suited(method: Any, term: Term, x: PyTree = None, is_coupled: bool = False) -> Method:
     """The user's `method`, checked against the problem's set and penalty.
 
     Pass the variables as `x`, so that a user's x-player is traced on points like them to see what
-    it asks of its seat. `is_projection_free` and the checks rest on that.
+    it asks of its seat. `is_projection_free` and the checks rest on that. `is_coupled` says that
+    the problem has other terms, for a multiplier player.
     """
     from_user = "`method` must be like `fg.methods.nesterov(smoothness)` or `fg.Method(...)`."
     if not isinstance(method, Method):
         raise TypeError(f"{from_user} Found {uncalled(method) or f'{method!r}.'}")
-    method = method.suited_to(term)
+    if not (is_coupled and method.finds_steps):
+        method = method.suited_to(term)
     if method.x_calls is None and x is not None:
         method = method._replace(x_calls=seat_calls(method.x_player, term, x))
     enforce("`method` does not fit the problem", method.requirements(term))

@@ -4,14 +4,20 @@ Such a term adds ⟨Mx + b, λ⟩ − h*(λ) to the payoff. Moreau's identity tu
 a prox of h, so any set or penalty can be played against, and h* is never formed.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from fgjax.base.node import Node, static
-from fgjax.base.vectors import ROUNDINGS, Scalar, where
+from fgjax.base.vectors import ROUNDINGS, PyTree, Scalar, where
 from fgjax.penalties.joint import Term
+
+NEEDS_STEPS = (
+    "the `multiplier_player` must take Euclidean steps, since its best response to a violated "
+    "constraint is infinite. Use one such as `omd_plus(step_size)`, with no `mirror`."
+)
 
 
 class Pair(NamedTuple):
@@ -19,6 +25,42 @@ class Pair(NamedTuple):
 
     multiplier: jax.Array
     point: jax.Array
+
+
+class ThirdSeat(Node):
+    """Every coupled term of a problem as one seat, whose moves are one vector.
+
+    Attributes:
+        start: the first multipliers.
+        image: x ↦ Mx + b.
+        adjoint: λ ↦ Mᵀλ, shaped like x.
+        blockwise: `MultiplierSeat.step` of each term, on the whole vector.
+        metric: what each entry's inverse step is multiplied by.
+    """
+
+    start: jax.Array
+    image: Callable[[PyTree], jax.Array] = static()
+    adjoint: Callable[[jax.Array], PyTree] = static()
+    blockwise: Callable[[jax.Array, jax.Array, jax.Array], jax.Array] = static()
+    metric: jax.Array
+
+    def respond(self, loss: jax.Array) -> jax.Array:
+        """There is no best response: against a violated constraint it is infinite."""
+        raise ValueError(NEEDS_STEPS)
+
+    def step(self, loss: jax.Array, centre: jax.Array, inverse_step: Scalar) -> jax.Array:
+        """A proximal step against h*."""
+        return self.blockwise(loss, centre, inverse_step * self.metric)
+
+
+class ThirdState(NamedTuple):
+    """What is carried for the multiplier player. A part that it does not read is None."""
+
+    average: jax.Array
+    last_move: jax.Array
+    last_loss: jax.Array | None
+    mean_loss: jax.Array | None
+    own: Any
 
 
 class MultiplierSeat(Node):

@@ -1,6 +1,7 @@
 """The one round that every method plays, in two pure halves: `ask` and `tell`.
 
 It is the protocol of Wang, Abernethy and Levy, "No-Regret Dynamics in the Fenchel Game".
+Coupled terms seat a third player, whose multipliers λ add Mᵀλ to the x-player's loss.
 """
 
 from typing import Any, NamedTuple
@@ -12,10 +13,11 @@ import optax
 from fgjax.base.node import Node
 from fgjax.base.vectors import PyTree, Scalar, cast, inner, mix, select, working_dtype
 from fgjax.game.method import Method
+from fgjax.game.multipliers import ThirdSeat, ThirdState
 from fgjax.game.seats import GradientSeat, PointSeat, facing, negative
 from fgjax.objectives.base import Located, Objective, point_of
 from fgjax.penalties.joint import Term
-from fgjax.players import Player, View, mirror_of, reads_of
+from fgjax.players import Player, View, mirror_of, reads_of, updates
 from fgjax.weights import Outcome, Weight
 
 
@@ -44,6 +46,7 @@ class GameState(NamedTuple):
     mean_gradient: PyTree
     x_state: Any
     y_state: Any
+    multipliers: ThirdState | None = None
 
 
 class Question(NamedTuple):
@@ -63,11 +66,15 @@ class Played(NamedTuple):
 
 
 class Game(Node):
-    """A method seated at a problem. Without an objective it plays on gradients alone."""
+    """A method seated at a problem. Without an objective it plays on gradients alone.
+
+    The method's multiplier player plays only if there is a `third` seat.
+    """
 
     method: Method
     term: Term
     objective: Objective | None = None
+    third: ThirdSeat | None = None
 
     @property
     def y_player(self) -> Player:
@@ -84,6 +91,7 @@ class Game(Node):
         adapts = method.weights.adapts
         keeps_start = "start" in x_reads + y_reads or method.strong_convexity is not None
         keeps_move = "last_move" in x_reads or "last_loss" in y_reads or adapts
+        keeps_move |= self.third is not None
         return GameState(
             rounds=jnp.zeros((), jnp.int32),
             weight=Weight(one, one),
@@ -96,6 +104,7 @@ class Game(Node):
             mean_gradient=gradient if "mean_loss" in x_reads else None,
             x_state=method.x_player.init(held),
             y_state=self.y_player.init(located),
+            multipliers=None if self.third is None else self._first_multipliers(start),
         )
 
     def ask(self, state: GameState) -> Question:
@@ -120,23 +129,34 @@ class Game(Node):
         y = gradient
         if method.strong_convexity is not None:
             y = optax.tree.sub(gradient, jax.grad(seat.split_value)(point_of(query)))
-        move = move or self._x_move(state, weight, y)
+        multipliers = self._known_multipliers(state, weight)
+        move = move or self._x_move(state, weight, self._x_loss(y, multipliers))
         outcome = self._outcome(state, query, gradient, move)
         weight, rule, restart = method.weights.settle(weight, state.rule, outcome)
         weight = cast(weight, state.weight.share.dtype)
         x = self._located(move)
+        third = self._third_told(state, weight, point_of(x), y, multipliers)
+        if third is not None and not method.x_player.prescient:  # its next move meets these
+            multipliers = third.last_move
+        learns = updates(method.x_player)
+        loss = self._x_loss(y, multipliers) if learns or state.mean_gradient is not None else None
         memory = state._replace(
             last_move=state.last_move and move,
             last_query=None if state.last_query is None else query,
             last_gradient=None if state.last_gradient is None else y,
             mean_gradient=None
             if state.mean_gradient is None
-            else mix(state.mean_gradient, y, weight.share),
-            x_state=method.x_player.update(seat, self._x_view(state, weight, y), state.x_state),
+            else mix(state.mean_gradient, loss, weight.share),
+            x_state=method.x_player.update(seat, self._x_view(state, weight, loss), state.x_state)
+            if learns
+            else state.x_state,
             y_state=self.y_player.update(
                 GradientSeat(), self._y_view(state, weight, x), state.y_state
-            ),
+            )
+            if updates(self.y_player)
+            else state.y_state,
             average=mix(state.average, x, weight.share),
+            multipliers=third,
         )
         if method.weights.searches:
             memory = select(weight.share > 0, memory, state)
@@ -171,21 +191,27 @@ class Game(Node):
     def _located(self, move: Move) -> PyTree:
         return self._with_image(mirror_of(self.method.x_player).point(move.held), move.image)
 
-    def _x_move(self, state: GameState, weight: Weight, y: PyTree) -> Move:
+    def _x_move(self, state: GameState, weight: Weight, loss: PyTree) -> Move:
         player, seat = self.method.x_player, self.seat(state)
-        held = player.move(seat, self._x_view(state, weight, y), state.x_state)
+        held = player.move(seat, self._x_view(state, weight, loss), state.x_state)
         return Move(held, self.image(seat.mirror.point(held)))
 
-    def _x_view(self, state: GameState, weight: Weight, y: PyTree) -> View:
+    def _x_loss(self, y: PyTree, multipliers: jax.Array | None) -> PyTree:
+        if self.third is None or y is None or multipliers is None:
+            return y
+        return optax.tree.add(y, self.third.adjoint(multipliers))
+
+    def _x_view(self, state: GameState, weight: Weight, loss: PyTree) -> View:
+        multipliers = None if state.multipliers is None else state.multipliers.last_move
         return View(
             state.rounds + 1,
             weight,
             state.weight,
             start=mirror_of(self.method.x_player).hold(point_of(_start(state))),
             last_move=state.last_move and state.last_move.held,
-            last_loss=state.last_gradient,
+            last_loss=self._x_loss(state.last_gradient, multipliers),
             mean_loss=state.mean_gradient,
-            loss=y,
+            loss=loss,
         )
 
     def _y_view(self, state: GameState, weight: Weight, x: PyTree) -> View:
@@ -199,6 +225,59 @@ class Game(Node):
             mean_loss=negative(state.average),
             loss=negative(x),
         )
+
+    def _seated(self) -> tuple[Player, ThirdSeat]:
+        assert self.method.multiplier_player is not None and self.third is not None
+        return self.method.multiplier_player, self.third
+
+    def _first_multipliers(self, x: PyTree) -> ThirdState:
+        player, seat = self._seated()
+        reads = [name in reads_of(player) for name in ("last_loss", "mean_loss")]
+        loss = -seat.image(x) if any(reads) else None
+        last_loss, mean_loss = (loss if is_read else None for is_read in reads)
+        return ThirdState(seat.start, seat.start, last_loss, mean_loss, player.init(seat.start))
+
+    def _third_view(self, state: GameState, weight: Weight, loss: jax.Array | None) -> View:
+        assert self.third is not None and state.multipliers is not None
+        _, last_move, last_loss, mean_loss, _ = state.multipliers
+        memory = self.third.start, last_move, last_loss, mean_loss
+        return View(state.rounds + 1, weight, state.weight, *memory, loss)
+
+    def _known_multipliers(self, state: GameState, weight: Weight) -> jax.Array | None:
+        """The latest multipliers before x moves: this round's, unless their player is prescient."""
+        if state.multipliers is None:
+            return None
+        player, seat = self._seated()
+        if player.prescient:
+            return state.multipliers.last_move
+        return player.move(seat, self._third_view(state, weight, None), state.multipliers.own)
+
+    def _third_told(
+        self, state: GameState, weight: Weight, x: PyTree, y: PyTree, move: Any
+    ) -> ThirdState | None:
+        """The multiplier player's memory after the round. A prescient one moves now."""
+        if (last := state.multipliers) is None:
+            return None
+        player, seat = self._seated()
+        # A move that is made now meets x's next one. Against this one it would circle for ever.
+        loss = -seat.image(self._next_x(state, weight, x, y) if player.prescient else x)
+        view = self._third_view(state, weight, loss)
+        move = player.move(seat, view, last.own) if player.prescient else move
+        return ThirdState(
+            average=mix(last.average, move, weight.share),
+            last_move=move,
+            last_loss=None if last.last_loss is None else loss,
+            mean_loss=None if last.mean_loss is None else view.mean_with(loss),
+            own=player.update(seat, view, last.own),
+        )
+
+    def _next_x(self, state: GameState, weight: Weight, x: PyTree, y: PyTree) -> PyTree:
+        """The x-player's guess at its next move."""
+        player, last_y = self.method.x_player, state.last_gradient
+        assert state.last_move is not None
+        way = optax.tree.sub(x, mirror_of(player).point(state.last_move.held))
+        change = None if last_y is None else optax.tree.sub(y, last_y)
+        return optax.tree.add(x, player.next_way(state.rounds + 1, weight, way, change))
 
     def _outcome(self, state: GameState, query: PyTree, gradient: PyTree, move: Move) -> Outcome:
         """What the weight rule may look at. Its costly parts are computed only if it asks."""

@@ -1,4 +1,4 @@
-"""Recipes: each method of the paper as two players and a weight rule.
+"""Recipes: each method of the paper as two players and a weight rule, and one with three.
 
 In the bounds, h_T is the error after T rounds, L the smoothness, R = ‖x0 − x*‖, D the squared
 diameter of the set, and V the mirror's divergence from x0 to x* over its modulus (R²/2 by default).
@@ -12,6 +12,7 @@ from fgjax.methods.accelerated import (
     nesterov_infinite_memory,
     nesterov_strongly_convex,
 )
+from fgjax.methods.coupled import primal_dual
 from fgjax.methods.default import auto
 from fgjax.methods.descent import (
     averaged_gradient_descent,
@@ -42,4 +43,5 @@ __all__ = [
     "nesterov",
     "nesterov_infinite_memory",
     "nesterov_strongly_convex",
+    "primal_dual",
 ]

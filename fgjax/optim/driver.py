@@ -50,6 +50,11 @@ def transform(
             uncalled(method) or f"{method!r}. For an optax optimizer, use `fg.optim.accelerate`."
         )
         raise TypeError(f"`method` must be like `fg.methods.nesterov(smoothness)`. Found {found}")
+    if method.multiplier_player is not None:
+        raise ValueError(
+            "`method` has a `multiplier_player`, and `transform` has no coupled term to give it. "
+            "Use `fg.optim.constrained`, or `fg.play`."
+        )
     if method.weights.searches:
         raise ValueError(
             "`method` searches for its step at trial points, and an optax optimizer sees only "

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -18,15 +18,18 @@ from fgjax.base.precision import at_full_precision
 from fgjax.base.progress import Bar, check_progress
 from fgjax.base.records import as_record
 from fgjax.base.sharding import on_auto_axes
-from fgjax.base.vectors import PyTree, Scalar, where, widened, working_dtype
-from fgjax.game.certificate import gap_at, mean_can_certify
+from fgjax.base.vectors import PyTree, Scalar, largest, ravel, where, widened, working_dtype
+from fgjax.game.certificate import believable, gap_at, mean_can_certify
 from fgjax.game.match import REFRESH_EVERY, Match, MatchState
 from fgjax.game.method import Method, suited
 from fgjax.objectives.base import point_of
 from fgjax.penalties.base import Penalty
+from fgjax.penalties.couplings import Multipliers
 from fgjax.players import mirror_of
 from fgjax.problem import Problem, pose
 from fgjax.sets.base import ConvexSet
+from fgjax.solve.coupled import Coupled
+from fgjax.solve.pace import Pace, first_pace, paced_round
 
 _BAR_UPDATES = 50  # each is a call to the host
 
@@ -37,10 +40,13 @@ class Run(Node):
     Attributes:
         x: the weighted average of the x-moves: the answer.
         y: the weighted average of the y-moves.
-        value: f + ψ at `x`.
-        gap: an upper bound on the error of `x`, if f is convex; inf where none is known.
+        value: f and the penalties at `x`.
+        gap: an upper bound on `value` less the minimum, if f is convex; inf where none is known.
         history: for each key in `record`, an array whose row t − 1 describes the average after
             round t.
+        multipliers: the weighted average of the multiplier player's moves, arranged as a
+            `Solution`'s are.
+        violation: the largest amount by which `x` misses a coupled constraint.
     """
 
     x: PyTree
@@ -48,6 +54,8 @@ class Run(Node):
     value: jax.Array
     gap: jax.Array
     history: dict[str, PyTree]
+    multipliers: Multipliers = Multipliers(None, None)
+    violation: Scalar = 0.0
 
 
 @on_auto_axes
@@ -58,8 +66,8 @@ def play(
     *,
     method: Method,
     rounds: int,
-    constraint: ConvexSet | None = None,
-    penalty: Penalty | None = None,
+    constraint: ConvexSet | Sequence[ConvexSet] | None = None,
+    penalty: Penalty | Sequence[Penalty] | None = None,
     record: Iterable[str] = (),
     comparator: PyTree = None,
     checkpoint: bool = False,
@@ -80,10 +88,14 @@ def play(
         args: further arguments of `fun`.
         method: a recipe from `fg.methods`, or an `fg.Method`.
         rounds: how many rounds to play.
-        constraint: one of `fg.sets`.
-        penalty: ψ, one of `fg.penalties`.
-        record: what to keep of each round: any of "x", "value", "gap", "regret_x", "regret_y".
-            The regrets are weighted averages, and their sum bounds the error.
+        constraint: one of `fg.sets`, or a list of them to intersect. `x` lies exactly in the first
+            that has no operator. The others are coupled terms, which need a method with a
+            multiplier player, such as `fg.methods.primal_dual()`.
+        penalty: ψ: one of `fg.penalties`, or a list of them to add. Any that has no exact step
+            together with that set is a coupled term too.
+        record: what to keep of each round: any of "x", "value", "gap", "multipliers", "violation",
+            and with no coupled term "regret_x" and "regret_y". The regrets are weighted averages,
+            and their sum bounds the error.
         comparator: the point that "regret_x" is measured against. By default it is the best fixed
             move, and the regret is inf where there is none.
         checkpoint: whether reverse mode recomputes rounds, so that memory grows like √rounds.
@@ -100,15 +112,34 @@ def play(
     check_labels_between(fun=fun, x0=x0, args=args, constraint=constraint, penalty=penalty)
     x0, rounds = as_point(x0, "x0"), as_rounds(rounds)
     x = widened(x0)
-    figure = jax.ShapeDtypeStruct((), working_dtype(x))
-    rows = {"x": x0, **dict.fromkeys(("value", "gap", "regret_x", "regret_y"), figure)}
-    record = as_record(record, rows, rounds, max_bytes)
     if comparator is not None:
         comparator = like(comparator, x, "comparator")
-    problem = pose(fun, x, args, constraint, penalty, lower_bound, strong_convexity)
-    method = suited(method, problem.term, x)
+    problem = pose(fun, x, args, constraint, penalty, lower_bound, strong_convexity, couples=True)
+    method = suited(method, problem.term, x, len(problem.couplings) > 0)
+    figure = jax.ShapeDtypeStruct((), working_dtype(x))
+    rows = {"x": x0, **dict.fromkeys(("value", "gap", "regret_x", "regret_y", "violation"), figure)}
+    rows["multipliers"] = [coupling.image_leaves for coupling in problem.couplings.terms]
+    record = as_record(record, rows, rounds, max_bytes)
+    _check_couplings(problem, method, record)
     flags = bool(checkpoint), check_progress(progress)
     return _play(problem, method, x0, comparator, rounds, record, *flags)
+
+
+def _check_couplings(problem: Problem, method: Method, record: tuple[str, ...]) -> None:
+    if not len(problem.couplings):
+        return
+    name = problem.couplings.terms[0].name
+    if method.multiplier_player is None:
+        raise ValueError(
+            f"`{name}` has no exact step together with the other terms, so it needs a multiplier, "
+            "and `method` has no `multiplier_player`. Use `fg.methods.primal_dual()`, or "
+            "`fg.minimize`."
+        )
+    if {"regret_x", "regret_y"} & set(record):
+        raise ValueError(
+            f"`record` asks for the regrets of two players, but `{name}` seats a third, so they "
+            'bound nothing. Record "gap" and "violation".'
+        )
 
 
 @functools.partial(jax.jit, static_argnums=(4, 5, 6, 7))
@@ -124,6 +155,9 @@ def _play(
     progress: bool,
 ) -> Run:
     match = Match(problem, method, x0, keeps_ledger=True)
+    coupled = Coupled(problem, widened(x0), method.finds_steps) if len(problem.couplings) else None
+    if coupled is not None:
+        match = match.with_third(coupled.seat)
     game, bar, valid = match.game, Bar("play"), is_valid((problem, method))
     replays, is_convex = checkpoint and rounds > 1, match.problem.objective.is_convex()
 
@@ -147,7 +181,21 @@ def _play(
             "gap": lambda: where(is_convex, gap(), jnp.inf),
             "regret_x": lambda: ledger.regret_x(seat, x, comparator),
             "regret_y": lambda: ledger.regret_y(seat, x, value),
+            "multipliers": lambda: problem.couplings.arranged([]),
+            "violation": lambda: jnp.zeros_like(value),
         }
+        if coupled is not None:
+            assert state.game.multipliers is not None
+            mean, couplings = state.game.multipliers.average, problem.couplings
+            penalties, misses = coupled.splitting.coupled_value(ravel(x)[0])
+            figures |= {
+                "value": lambda: value + problem.term.value(x) + penalties,
+                "gap": lambda: believable(
+                    coupled.gap(match.problem, x, value, gradient, mean), is_convex
+                ),
+                "multipliers": lambda: couplings.arranged(couplings.shaped(mean, x)),
+                "violation": lambda: largest(misses),
+            }
         return {key: _unless_invalid(valid, key, figures[key]()) for key in keys}
 
     def show(state: MatchState) -> None:
@@ -156,22 +204,29 @@ def _play(
         figures = jax.tree.map(worst_member, jax.lax.stop_gradient(describe(state, ["gap"])))
         bar.show(state.game.rounds, rounds, state.game.rounds == rounds, **figures)
 
-    def step(state: MatchState, _: None) -> tuple[MatchState, dict[str, PyTree]]:
-        state = match.round(state)
+    def step(carry: tuple[MatchState, Pace | None], _: None) -> tuple[Any, dict[str, PyTree]]:
+        state, pace = carry
+        if coupled is None or pace is None:
+            state = match.round(state)
+        else:
+            state, pace = paced_round(match, coupled.rows, state, pace)
         played = state.game.rounds
         if rounds > REFRESH_EVERY:
             state = match.refreshed(state, played % REFRESH_EVERY == 0)
         if progress and not replays:
             due = (played % -(-rounds // _BAR_UPDATES) == 0) | (played == rounds)
             jax.lax.cond(due, lambda: show(state), lambda: None)
-        return state, describe(state, record) if record else {}
+        return (state, pace), describe(state, record) if record else {}
 
     start = mirror_of(method.x_player).start(problem.term, widened(x0))
     value, gradient = match.evaluate(start)
-    state = match.init(start, value, gradient, match.guess_curvature(start, gradient))
-    scan = functools.partial(_checkpointed_scan, show=show) if replays else _scan
-    state, history = scan(step, state, rounds)
-    return Run(**describe(state, ("x", "y", "value", "gap")), history=history)
+    curvature = match.guess_curvature(start, gradient)
+    state = match.init(start, value, gradient, curvature)
+    pace = first_pace(state, curvature) if method.finds_steps else None
+    scan = functools.partial(_checkpointed_scan, show=lambda c: show(c[0])) if replays else _scan
+    (state, _), history = scan(step, (state, pace), rounds)
+    keys = "x", "y", "value", "gap", "multipliers", "violation"
+    return Run(**describe(state, keys), history=history)
 
 
 def _unless_invalid(valid: jax.Array, key: str, figure: PyTree) -> PyTree:

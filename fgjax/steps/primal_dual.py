@@ -1,8 +1,9 @@
-"""Rounds of three players, for coupled problems that are too large to factorise.
+"""Rounds of `primal_dual`, for coupled problems where a factorisation is dear or impossible.
 
-Each round starts from the last one's reflection, averaged with an anchor (Halpern, 1967). The
-anchor moves up when the distance between rounds has fallen, and the steps of x and of the
-multipliers are then balanced anew (Lu and Yang, 2024; Lu, Peng and Yang, 2025).
+They serve a problem that is too large to factorise, and come first where they are cheaper than
+Newton steps. Each round starts from the last one's reflection, averaged with an anchor (Halpern,
+1967). The anchor moves up when the distance between rounds has fallen, and the steps of x and of
+the multipliers are then balanced anew (Lu and Yang, 2024; Lu, Peng and Yang, 2025).
 """
 
 import functools
@@ -15,6 +16,7 @@ from fgjax.base.members import worst_member
 from fgjax.base.vectors import (
     ROUNDINGS,
     PyTree,
+    Scalar,
     all_finite,
     clip,
     inner,
@@ -22,16 +24,20 @@ from fgjax.base.vectors import (
     norm,
     ratio,
     ravel,
+    root,
     select,
     where,
 )
-from fgjax.game.multipliers import Pair
-from fgjax.game.three_seats import InverseSteps, Moves, ThreeSeats, stepped
+from fgjax.game.multipliers import Pair, ThirdSeat
+from fgjax.game.round import Game
 from fgjax.linear.hessian import Smoothness, hessian_at
+from fgjax.methods import primal_dual
+from fgjax.mirrors import Euclidean
 from fgjax.optimality.duality import balanced
 from fgjax.optimality.first_order_error import Candidate, Errors, errors_at, rows_at
 from fgjax.optimality.proofs import is_infeasible, is_ray
 from fgjax.optimality.scaling import contracting, equilibrate, lengths_for, reaching
+from fgjax.penalties.joint import Term
 from fgjax.solve.setting import Setting
 from fgjax.solve.state import Incumbent, Point, State
 from fgjax.solve.termination import Measurements
@@ -50,6 +56,35 @@ _LONG_STEP = 16  # times the rounds' own, so that a measurement barely moves the
 _RESTING = 16  # roundings of the moves, within which they have stopped
 _PATIENCE = 1024, 1 / 2  # rounds without a record: so many, and this share of all so far
 _CLEAR_FALL = 0.9  # of a record, which rounding alone does not bring about
+
+
+class Moves(NamedTuple):
+    """A move of each player, or a mix of such moves. Only a true move of x is in its set."""
+
+    x: jax.Array
+    gradient: jax.Array
+    multipliers: jax.Array
+
+
+class InverseSteps(NamedTuple):
+    """One over the step of each entry. They are equal within a term that is not separable."""
+
+    x: jax.Array
+    multipliers: jax.Array
+
+
+class _Diagonal(Euclidean):
+    """The Euclidean mirror on vectors, with a weight for each entry."""
+
+    metric: jax.Array
+
+    def step(
+        self, term: Term, loss: jax.Array, centre: jax.Array, inverse_step: Scalar
+    ) -> jax.Array:
+        inverse_step = inverse_step * self.metric
+        if term.is_separable:
+            return term.prox_by_entry(centre - loss / inverse_step, 1 / inverse_step)
+        return super().step(term, loss, centre, inverse_step[0])
 
 
 class _Tuning(NamedTuple):
@@ -87,19 +122,35 @@ class PrimalDual(Rounds):
 
     def __init__(self, setting: Setting) -> None:
         self.setting, self.splitting = setting, setting.splitting
-        self.coupled = coupled = setting.splitting.without_own()
+        self.coupled = setting.splitting.without_own()
         gradient = ravel(setting.start.point.gradient)[0]
         self.scales = contracting(setting.splitting, equilibrate(setting.splitting), gradient)
         self.rows = self.splitting.of_coupled(self.scales.rows)
         self.unravel = ravel(setting.start.point.x)[1]
         self.is_quadratic = setting.plan.smoothness is Smoothness.QUADRATIC
-        self.game = ThreeSeats(
-            self.splitting.own_term,
-            lambda x: ravel(setting.match.evaluate(self.unravel(x))[1])[0].astype(x.dtype),
-            coupled.image,
-            coupled.adjoint,
-            lambda *vectors: coupled.map(lambda block, *at: stepped(block.seat, *at), *vectors),
+
+    def _round(self, source: Moves, steps: InverseSteps) -> Moves:
+        """The first round of a game that starts from these moves."""
+        coupled, method = self.coupled, primal_dual(1.0, 1.0)
+        method = method._replace(x_player=method.x_player._replace(mirror=_Diagonal(steps.x)))
+        blockwise = functools.partial(coupled.map, lambda block, *at: block.seat.step(*at))
+        third = ThirdSeat(
+            source.multipliers, coupled.image, coupled.adjoint, blockwise, steps.multipliers
         )
+        game = Game(method, self.splitting.own_term, third=third)
+        state = game.init(source.x, source.gradient)
+        question = game.ask(state)
+        gradient = ravel(self.setting.match.evaluate(self.unravel(question.query))[1])[0]
+        state, played = game.tell(state, question, gradient.astype(source.x.dtype))
+        assert state.multipliers is not None
+        return Moves(played.x, played.y, state.multipliers.last_move)
+
+    def _distance(self, a: Moves, b: Moves, steps: InverseSteps) -> jax.Array:
+        """The distance that no round increases, if the steps are short enough."""
+        dx, dy, dual = jax.tree.map(jnp.subtract, a, b)
+        dx -= dy / steps.x
+        primal = inner(dx, steps.x * dx - 2 * self.coupled.adjoint(dual))
+        return root(abs(primal + inner(dual, steps.multipliers * dual)))
 
     def init(self, state: State) -> _Memory:
         """A weight from the sizes of the start's slopes and of its way, or a warm start's own."""
@@ -164,7 +215,7 @@ class PrimalDual(Rounds):
 
         def play(run: _Run, count: jax.Array) -> tuple[_Run, jax.Array]:
             run = self._played(run, tuning, steps, before.age + count)
-            return run, self.game.distance(run.moves, run.source, steps)
+            return run, self._distance(run.moves, run.source, steps)
 
         run, moved = jax.lax.scan(play, before, jnp.stack([jnp.minimum(length, 1), length]))
         first, last = moved[0], moved[1]
@@ -186,7 +237,7 @@ class PrimalDual(Rounds):
 
         def advance(run: _Run) -> _Run:
             source = jax.tree.map(jnp.add, run.anchor, run.offset)
-            last, moves = run.moves, self.game.round(source, steps)
+            last, moves = run.moves, self._round(source, steps)
             noise = ROUNDINGS * eps * (abs(moves.gradient) + bound * abs(moves.x))
             change = jnp.maximum(abs(moves.gradient - last.gradient) - noise, 0) * inverse_roots
             way = (moves.x - last.x) * roots
