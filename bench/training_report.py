@@ -5,6 +5,7 @@ import json
 from pathlib import Path
 from statistics import mean
 
+from bench import training_constrained_report
 from bench.report import RESULTS, table
 
 PAGE = Path(__file__).parents[1] / "docs" / "training_benchmarks.md"
@@ -22,7 +23,8 @@ TEXT = """\
 
 How the optimizers of [`fg.optim`](training.md) compare with optax's on held-out loss. The models
 are small and ran on a CPU, so the results may not carry over to large ones.
-`python -m bench.training_report` writes this page from `bench/results/training.json`.
+`python -m bench.training_report` writes this page from the results in `bench/results/`. The last section
+is on [training under constraints](#under-constraints).
 
 ## Summary
 
@@ -81,7 +83,8 @@ It ran on one core of an AMD EPYC, with {versions}.
   The optimizers take turns at 50 steps in one short run, and the median counts. Other work shared
   the machine, so times that differ by a tenth should be read as equal. Seconds to the target are
   steps times the time of a step.
-"""  # noqa: E501
+
+{constrained}"""  # noqa: E501
 
 
 def curve(result):
@@ -163,7 +166,12 @@ def page() -> str:
         for title, task in tasks.items()
     )
     versions = ", ".join(f"{name} {version}" for name, version in stored["versions"].items())
-    return TEXT.format(summary=table(summary), tasks="\n\n".join(sections), versions=versions)
+    return TEXT.format(
+        summary=table(summary),
+        tasks="\n\n".join(sections),
+        versions=versions,
+        constrained=training_constrained_report.section(),
+    )
 
 
 def main():

@@ -21,13 +21,14 @@ PUBLIC = {
     "methods": """accelerated_optimistic accelerated_proximal adaptive_frank_wolfe auto
         averaged_gradient_descent boundary_frank_wolfe cumulative_gradient_descent extragradient
         frank_wolfe gauge_frank_wolfe heavy_ball incremental_frank_wolfe nesterov
-        nesterov_infinite_memory nesterov_strongly_convex""",
+        nesterov_infinite_memory nesterov_strongly_convex primal_dual""",
     "mirrors": "Entropy Euclidean Mirror SquaredGauge",
     "objectives": """Composed FiniteSum Huber LeastSquares Logistic Multinomial Objective Poisson
         Quadratic""",
     "online": "Run State init move play step",
-    "optim": """OptimizerState accelerate accelerated_adamw accelerated_muon accelerated_sgd
-        accelerated_shampoo eval_params matrix_axes parameter_free transform""",
+    "optim": """ConstrainedState OptimizerState accelerate accelerated_adamw accelerated_muon
+        accelerated_sgd accelerated_shampoo constrained eval_params matrix_axes multipliers
+        parameter_free transform""",
     "penalties": """Custom ElasticNet Entropy GroupLasso Hinge L1 L2 LInf LogDet Nuclear Penalty
         Pinball SquaredL2 SumLargest TotalVariation""",
     "players": """Player Seat View best_response ftl ftl_plus ftrl ftrl_plus lazy_ftl omd omd_plus

@@ -29,7 +29,7 @@ _KEYS = {
 
 
 class OptimizerState(NamedTuple):
-    """The state of every optimizer in `fg.optim`. Floats are at least float32.
+    """The state of the averaging optimizers in `fg.optim`. Floats are at least float32.
 
     Attributes:
         rounds: t, the rounds played, as int32. Below 0 it counts the updates still to come before
@@ -46,6 +46,23 @@ class OptimizerState(NamedTuple):
     share: jax.Array
     inverse_total: jax.Array
     average: PyTree
+    memory: dict[str, Any]
+
+
+class ConstrainedState(NamedTuple):
+    """The state of `constrained`. Floats are at least float32.
+
+    Attributes:
+        inner_state: the state of the optimizer that trains the parameters.
+        rounds: the updates so far, as int32.
+        multipliers: those for the next gradient.
+        memory: `"centre"`, the multipliers before they look ahead; `"hint"`, minus the mean of the
+            latest constraint values; and `"gain"`, the share of `rate` that is in use.
+    """
+
+    inner_state: Any
+    rounds: jax.Array
+    multipliers: PyTree
     memory: dict[str, Any]
 
 
@@ -75,7 +92,7 @@ def eval_params(state: optax.OptState, params: optax.Params) -> optax.Params:
     Args:
         state: the state of an `fg.optim` optimizer, inside any optax wrappers.
         params: the training parameters, or the Flax NNX model that holds them. Leaves that other
-            optimizers own are taken from here.
+            optimizers own are taken from here, as all are if `constrained` wraps one of optax's.
 
     >>> params = {"w": jnp.array([3.0, 4.0]), "b": jnp.array(7.0)}
     >>> bounded = fg.optim.accelerated_sgd(0.1, constraint=fg.sets.L2Ball(1.0))
@@ -87,7 +104,7 @@ def eval_params(state: optax.OptState, params: optax.Params) -> optax.Params:
     for found, later in states_in(state, OptimizerState):
         warn_unless_last(found.average, later)
         averages.append(found.average)
-    if not averages:
+    if not averages and not any(states_in(state, ConstrainedState)):
         raise ValueError(
             "`state` holds no `fg.optim` optimizer. Call `eval_params(state, params)` in that "
             "order, and restore a checkpoint into the structure that `init` returns."
