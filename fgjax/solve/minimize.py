@@ -33,6 +33,7 @@ from fgjax.solve import loop
 from fgjax.solve.patterns import with_entries
 from fgjax.solve.plan import Factorise, check_route, plan_for, usual_rounds, with_sparsity
 from fgjax.solve.setting import Setting, Warm
+from fgjax.solve.smoothing import Smoothing, smoothed_optimum_of, smoothing_for
 from fgjax.solve.solution import ConvergenceWarning, Solution, Status
 from fgjax.solve.state import Incumbent, State
 from fgjax.solve.termination import Measurements, Stopping, status_of, stopping_for
@@ -62,6 +63,7 @@ def minimize(
     backward_tol: Scalar = None,
     backward_max_steps: int = 10_000,
     route: str = "auto",
+    backward_smoothing: Scalar = None,
 ) -> Solution:
     """Minimise f + ψ over a set, for a smooth convex f, and bound the error of the answer.
 
@@ -98,6 +100,9 @@ def minimize(
         route: overrules the plan of the default method. `"rounds"` uses products alone, and
             `"dense"` and `"sparse"` factorise from the first step. A route that cannot serve the
             problem is refused.
+        backward_smoothing: a number mu above 0, in f's units. `x` is still the exact solution, but
+            its derivative, and that of `multipliers`, is taken at the point that minimises
+            f + ψ − mu·Σ log(slack). A linear program then has a useful gradient in its costs.
 
     >>> def fit(target):
     ...     distance = lambda x: jnp.sum((x - target) ** 2) / 2
@@ -123,7 +128,8 @@ def minimize(
     stopping = stopping_for(problem, method, dtype, *limits)
     warm = _warm(warm_start, problem, x)
     flags = bool(has_aux), check_progress(progress), not is_plain_call(), route
-    solution = _minimize(problem, method, x0, warm, stopping, *flags)
+    smoothing = smoothing_for(backward_smoothing, problem, x, route)
+    solution = _minimize(problem, method, x0, warm, stopping, *flags, smoothing)
     if not is_traced(solution) and int(solution.status) != Status.CONVERGED:
         warnings.warn(_report(solution, given), ConvergenceWarning, stacklevel=3)
     return solution
@@ -183,19 +189,20 @@ def _minimize(
     progress: bool,
     is_transformed: bool,
     route: str,
+    smoothing: Smoothing | None = None,
 ) -> Solution:
     dtype = working_dtype(x0)
     problem, stopping = with_entries(problem, cast(x0, dtype)), stopping.prepared(dtype)
     # The solve sees constants. Derivatives are attached to its result.
-    fixed, method, x, warm, stopping = jax.lax.stop_gradient(
-        (problem, method, cast(x0, dtype), warm, stopping)
+    fixed, method, x, warm, stopping, smoothing = jax.lax.stop_gradient(
+        (problem, method, cast(x0, dtype), warm, stopping, cast(smoothing, dtype))
     )
     plan = plan_for(fixed, method, x, stopping.max_gap is not None, is_transformed, route)
 
     def solve() -> tuple[State, PyTree]:
         bar = Bar("minimize") if progress else None
         setting = Setting(fixed, method, plan, stopping, x, warm, bar)
-        end = loop.run(setting, is_valid((fixed, method, stopping)))
+        end = loop.run(setting, is_valid((fixed, method, stopping, smoothing)))
         best, status = end.best, end.status
         if any(leaf.dtype != dtype for leaf in jax.tree.leaves(x0)):
             best, status = _narrowed(setting, best, status, x0)
@@ -213,7 +220,11 @@ def _minimize(
     )
     settings = stopping.backward_tol, stopping.backward_max_steps
     backward = Backward(status == Status.CONVERGED.value, pair.point, *settings, end.factors)
-    optimum = optimum_of(layout, problem, Optimum(found, pair.multiplier), backward)
+    optimum = Optimum(found, pair.multiplier)
+    if smoothing is None:
+        optimum = optimum_of(layout, problem, optimum, backward)
+    else:
+        optimum = smoothed_optimum_of(layout, problem, optimum, backward, smoothing.mu)
     return Solution(
         x=optax.tree.cast_like(optimum.x, x0),
         value=value_of(layout, problem, optimum, at.value + at.penalty, backward),
