@@ -99,8 +99,15 @@ def test_the_program_calls_no_host(batch):
 
 def test_cvxpys_added_variables_and_rows_are_removed():
     problem, parameters, _ = least_squares()
-    formulation = Formulation(Canonical(problem, parameters, False).program)
+    formulation = Formulation(Canonical(problem, parameters, False).program, is_traced=True)
     assert len(formulation.kept) == 4 and len(formulation.rows) == 2
+
+
+def test_entropies_become_a_penalty_only_if_every_variable_has_one():
+    for build, is_penalty in (entropy, True), (other_cones, False), (geometric, False):
+        (problem, parameters, _), _ = build(RNG)
+        program = Canonical(problem, parameters, build is geometric).program
+        assert (not Formulation(program, is_traced=True).cones) is is_penalty
 
 
 def test_building_a_layer_leaves_the_problem_as_it_was():
@@ -184,6 +191,14 @@ def other_cones(rng):
     return model, [rng.normal(size=3), 2.0]
 
 
+def entropy(rng):
+    x, s, c, heat = cp.Variable(4), cp.Variable(4), cp.Parameter(4), cp.Parameter(nonneg=True)
+    limits = [cp.ExpCone(s, x, np.arange(1.0, 5)), cp.sum(x) == 1, x <= 0.4]
+    problem = cp.Problem(cp.Maximize(c @ x + heat * cp.sum(s) - cp.square(x[0] - x[1])), limits)
+    model = problem, [c, heat], [x, s, *(dual for each in limits for dual in each.dual_variables)]
+    return model, [rng.normal(size=4), 0.7]
+
+
 def geometric(rng):
     x, a, power = cp.Variable(3, pos=True), cp.Parameter(3, pos=True), cp.Parameter()
     limits = [a @ cp.multiply(x, x[::-1]) + x[0] + x[2] <= 4, x[0] >= x[1] ** power]
@@ -193,7 +208,7 @@ def geometric(rng):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*(inaccurate|Inaccurate)")
-@pytest.mark.parametrize("build", [symmetric_cones, other_cones, geometric])
+@pytest.mark.parametrize("build", [symmetric_cones, other_cones, entropy, geometric])
 def test_values_and_gradients_in_every_cone(build, x64):
     rng, gp = np.random.default_rng(0), build is geometric
     model, values = build(rng)
@@ -207,7 +222,7 @@ def test_values_and_gradients_in_every_cone(build, x64):
     gradients, results = jax.jit(jax.grad(lambda v: pulled(layer(*v)), has_aux=True))(values)
     assert results[0].dtype == np.float64
     assert_all_close(results, by_clarabel(model, values, gp), 2e-5)
-    if build is other_cones:  # diffcp has no power cone
+    if build in (other_cones, entropy):  # by finite differences
         ways, step = [rng.normal(size=each.shape) for each in values], 1e-2
         up, down = (
             pulled(

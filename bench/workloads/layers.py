@@ -61,6 +61,7 @@ def with_diffcp(model, method, mode):
 def raced(size, model, values, pull, moreau_methods=("ipm",)):
     """`model` has the arguments of a layer. A value with a batch axis is each member's own."""
     *values, pull = single(*values, pull)
+    axes = [0 if value.ndim > p.ndim else None for value, p in zip(values, model[1], strict=True)]
     with jax.enable_x64():
         wide = jax.tree.map(jnp.asarray, (double(*values), *double(pull)))
 
@@ -69,12 +70,13 @@ def raced(size, model, values, pull, moreau_methods=("ipm",)):
             return jax.block_until_ready(function(tol)(*wide))
 
     def by_member(gradients):
-        pairs = zip(double(*gradients), model[1], strict=True)
-        return [np.broadcast_to(each, (COUNT, *parameter.shape)) for each, parameter in pairs]
+        """Each member's own gradients as one vector, since some may be 0; and the shared ones."""
+        pairs = list(zip(double(*gradients), axes, strict=True))
+        own = np.hstack([each.reshape(COUNT, -1) for each, axis in pairs if axis == 0])
+        return [own, *(np.tile(each.ravel(), (COUNT, 1)) for each, axis in pairs if axis is None)]
 
     exact = by_member(run(with_diffcp(model, "Clarabel", "dense"), 1e-11)[1])
     ours = jax.jit(through(CvxpyLayer(*model)))
-    axes = [0 if value.ndim > p.ndim else None for value, p in zip(values, model[1], strict=True)]
 
     def by_members(mapped, _):
         """With the gradient inside the map, a shared parameter gets one for each member."""

@@ -160,7 +160,7 @@ def _cones(dims: Any, height: int) -> list[Cones]:
     of_soc, of_psd, of_exp, of_power, _ = np.split(starts, np.cumsum([len(s) for s in sizes]))
     cones = [*second_order(of_soc, soc, height), *semidefinite(of_psd, psd, height)]
     if dims.exp:
-        cones.append(triples(sets.ExponentialCone(), of_exp, height))
+        cones.append(triples(sets.ExponentialCone(), of_exp, height)._replace(is_exponential=True))
     if dims.p3d:
         cones.append(triples(sets.PowerCone(np.array(dims.p3d)), of_power, height))
     return cones

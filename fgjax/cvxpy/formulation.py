@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fgjax import Solution, Status, minimize, objectives, sets
+from fgjax import Solution, Status, minimize, objectives, penalties, sets
 from fgjax.cvxpy import presolve
 from fgjax.cvxpy.program import ConeProgram
 from fgjax.cvxpy.tensors import Affine, Matrix, Storage, Tensor, constant_tensor, product, selection
@@ -19,8 +19,8 @@ _ROUNDINGS = 4  # by which two bounds that were meant to be equal may cross
 class Data(NamedTuple):
     """The numbers of the problem in x, the variables that stay. The others are t = Tx + t₀.
 
-    Minimise ½xᵀPx + qᵀx + ½tᵀRt + rᵀt + d, with x between `bounds`, Ax between `limits`, and each
-    Mx + m of `cones` in its cones. A matrix is given by the entries of its `Storage`.
+    Minimise ½xᵀPx + qᵀx + ½tᵀRt + rᵀt + d + Σ weights·x·log x, with x between `bounds`, Ax between
+    `limits`, and each Mx + m of `cones` in its cones. A matrix is the entries of its `Storage`.
     """
 
     P: Any
@@ -28,6 +28,7 @@ class Data(NamedTuple):
     R: Any
     r: Any
     d: Any
+    weights: Any
     T: Any
     t0: Any
     bounds: tuple[Any, Any]
@@ -49,13 +50,24 @@ class Answer(NamedTuple):
 
 
 class Formulation:
-    """All that is static in the call. `data` holds the `Affine` function of each number."""
+    """All that is static in the call. `data` holds the `Affine` function of each number.
 
-    def __init__(self, program: ConeProgram) -> None:
+    If it `is_traced`, as in a layer, it takes the forms that are fastest in a batch.
+    """
+
+    def __init__(self, program: ConeProgram, is_traced: bool) -> None:
         (height, width), sizes = program.A.shape, program.sizes
         self.program, self.bounds = program, presolve.bounds(program)
         self.defined = defined = presolve.definitions(program)
-        self.kept = kept = np.setdiff1d(np.arange(width), defined.columns)
+        kept = np.setdiff1d(np.arange(width), defined.columns)
+        self.entropies = presolve.entropies(program, kept) if is_traced else None
+        self.cones, q, weights = program.cones, program.q[kept], None
+        if self.entropies:
+            _, columns, priors = self.entropies
+            self.cones, kept = [], np.setdiff1d(kept, columns)
+            q = program.q[kept] + selection(columns, width, np.log(priors)) @ program.q
+            weights = Affine(-program.q[columns], sizes)
+        self.kept = kept
         solved = np.concatenate([each.rows for each in (*self.bounds, defined)])
         self.rows = np.setdiff1d(np.union1d(program.zero, program.non_negative), solved)
 
@@ -78,18 +90,21 @@ class Formulation:
         # A small, strictly convex quadratic program is solved by pivoting, on dense matrices.
         is_curved = len(np.union1d(P.columns, T.columns)) == len(kept)
         is_dense = is_curved and not program.cones and len(kept) <= presolve.MOST_DENSE
-        self.P, self.R = _Curvature(P, sizes, is_dense), _Curvature(R, sizes)
-        self.T, self.A = Storage(T, sizes, is_dense), Storage(A, sizes, is_dense)
-        self.M = [Storage(program.A.selected(c.reader, kept), sizes) for c in program.cones]
+        stored = functools.partial(Storage, sizes=sizes, is_traced=is_traced)
+        pivoted = functools.partial(stored, is_dense=is_dense and is_traced)
+        self.P, self.R = _Curvature(P, sizes, pivoted), _Curvature(R, sizes, stored)
+        self.T, self.A = pivoted(T), pivoted(A)
+        self.M = [stored(program.A.selected(each.reader, kept)) for each in self.cones]
         lower = -program.b[self.rows]
         above = np.where(np.isin(self.rows, program.zero), 0, np.inf)
         upper = selection(np.where(above, -1, self.rows), height, -1.0) @ program.b
         self.data = Data(
             P=self.P.entries,
-            q=vector(program.q[kept]),
+            q=vector(q),
             R=self.R.entries,
             r=vector(program.q[defined.columns]),
             d=vector(program.d, ()),
+            weights=weights,
             T=self.T.entries,
             t0=vector(solving(defined) @ program.b),
             bounds=(bound(self.bounds[0], -np.inf), bound(self.bounds[1], np.inf)),
@@ -97,7 +112,7 @@ class Formulation:
             limits=(vector(lower), vector(upper + constant_tensor(above, lower.shape[1]))),
             cones=[
                 (M.entries, vector(each.reader @ program.b))
-                for M, each in zip(self.M, program.cones, strict=True)
+                for M, each in zip(self.M, self.cones, strict=True)
             ],
         )
 
@@ -119,17 +134,19 @@ class Formulation:
             limits.append(sets.Box(jnp.where(lower > upper, upper, lower), upper))
         if len(self.rows):
             limits.append(sets.Polyhedron(self.A(data.A), *data.limits))
-        for M, (entries, offset), each in zip(self.M, data.cones, self.program.cones, strict=True):
+        for M, (entries, offset), each in zip(self.M, data.cones, self.cones, strict=True):
             image = functools.partial(_image, M(entries), offset, each.shape)
             limits.append(sets.Rows(each.cone).of(image))
         f: Callable[..., Any] = functools.partial(self._objective, data)
         if not (len(self.defined.rows) or self.P.is_diagonal):
             f = objectives.Quadratic(self.P.storage(data.P), data.q)
-        return minimize(f, np.zeros(data.q.shape, data.q.dtype), constraint=limits, **options)
+        penalty = penalties.Entropy(data.weights) if self.entropies else None
+        x0 = np.zeros(data.q.shape, data.q.dtype)
+        return minimize(f, x0, constraint=limits, penalty=penalty, **options)
 
     def answer(self, data: Data, solution: Solution) -> Answer:
         """The answer to the cone program, from that of `solve`."""
-        x, height = solution.x, self.program.A.shape[0]
+        x, (height, width) = solution.x, self.program.A.shape
         is_crossed = crossed(*data.bounds)
         status = jnp.where(is_crossed.any(), Status.INFEASIBLE.value, solution.status)
         weight = (status != Status.INFEASIBLE.value).astype(x.dtype)  # a proof has no objective
@@ -138,7 +155,7 @@ class Formulation:
 
         terms = [
             (M(entries), each.reader)
-            for M, (entries, _), each in zip(self.M, data.cones, self.program.cones, strict=True)
+            for M, (entries, _), each in zip(self.M, data.cones, self.cones, strict=True)
         ]
         if len(self.rows):
             terms.insert(0, (self.A(data.A), selection(self.rows, height)))
@@ -150,6 +167,15 @@ class Formulation:
             y -= product(reader.T, multiplier)
 
         # The rows that had no multiplier take up what is left of the gradient.
+        whole = jnp.zeros(width, x.dtype).at[self.kept].set(x).at[self.defined.columns].set(t)
+        if self.entropies:
+            rows, columns, priors = self.entropies
+            logs = jnp.log(jnp.maximum(x, jnp.finfo(x.dtype).tiny))
+            gradient = jnp.where(x > 0, gradient + weight * data.weights * (logs + 1), 0)
+            gains = np.log(priors).astype(x.dtype) - logs
+            normals = jnp.stack([-jnp.ones_like(x), gains - 1, x / priors.astype(x.dtype)], 1)
+            y = y.at[rows].set(weight * data.weights[:, None] * normals)
+            whole = whole.at[columns].set(x * gains)
         slope = weight * (self.R.product(data.R, t) + data.r)
         y = y.at[self.defined.rows].set(slope / self.defined.values.astype(x.dtype))
         for pivots, bound, sign in zip(self.bounds, data.bounds, (1, -1), strict=True):
@@ -157,20 +183,19 @@ class Formulation:
             force = jnp.where(is_crossed, sign, jnp.where(is_active, gradient, 0))
             own = force[np.searchsorted(self.kept, pivots.columns)]
             y = y.at[pivots.rows].set(own / pivots.values.astype(x.dtype))
-        order = np.argsort(np.concatenate([self.kept, self.defined.columns]))
-        return Answer(jnp.concatenate([x, t])[order], y, solution.value + data.d, status)
+        return Answer(whole, y, solution.value + data.d, status)
 
 
 class _Curvature:
     """A block of P. Most are diagonal, and then only the diagonal is kept."""
 
-    def __init__(self, matrix: Matrix, sizes: Any, is_dense: bool = False) -> None:
+    def __init__(self, matrix: Matrix, sizes: Any, stored: Callable[[Matrix], Storage]) -> None:
         self.is_diagonal = bool(np.all(matrix.rows == matrix.columns))
         if self.is_diagonal:
             spread = selection(matrix.rows, matrix.shape[0]).T.tocsr()
             self.entries = Affine(spread @ matrix.tensor, sizes)
         else:
-            self.storage = Storage(matrix, sizes, is_dense)
+            self.storage = stored(matrix)
             self.entries = self.storage.entries
 
     def product(self, entries: jax.Array, x: jax.Array) -> jax.Array:

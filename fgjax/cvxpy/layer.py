@@ -86,7 +86,7 @@ class CvxpyLayer:
         self.solver_args = dict(solver_args or {})
         translated(self.solver_args, np.float64)  # so that a wrong option is refused at once
         canonical = Canonical(problem, parameters, gp, verbose=verbose, canon_backend=canon_backend)
-        self._formulation = Formulation(canonical.program)
+        self._formulation = Formulation(canonical.program, is_traced=True)
         self._sign = -1 if isinstance(problem.objective, cp.Maximize) else 1
         own = {each.id for each in problem.variables()}
         primal, dual = ([v for v in variables if (v.id in own) is kind] for kind in (True, False))

@@ -15,6 +15,7 @@ class Cones(NamedTuple):
     cone: sets.ConvexSet
     reader: Tensor
     shape: tuple[int, ...]
+    is_exponential: bool = False
 
 
 class ConeProgram(NamedTuple):

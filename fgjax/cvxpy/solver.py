@@ -66,7 +66,7 @@ class Solver(Target):
         with jax.enable_x64(), warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # CVXPY has its own
             if self.name() not in cache or cache[self.name()].source is not source:
-                formulation = Formulation(program_of(source))
+                formulation = Formulation(program_of(source), is_traced=False)
                 cache[self.name()] = _Cached(source, formulation, jax.jit(formulation.answer))
             cached, inputs = cache[self.name()], inputs_of(source)
             numbers = jax.tree.map(lambda each: each.on_host(inputs), cached.formulation.data)

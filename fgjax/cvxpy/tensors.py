@@ -25,6 +25,12 @@ def constant_tensor(values: np.ndarray, width: int) -> Tensor:
     return scipy.sparse.hstack([Tensor((len(values), width - 1)), Tensor(values[:, None])], "csr")
 
 
+def constants(tensor: Tensor, otherwise: float) -> np.ndarray:
+    """Each entry's value, or `otherwise` where it depends on the inputs."""
+    varies = np.diff(tensor[:, :-1].indptr) > 0
+    return np.where(varies, otherwise, tensor[:, [-1]].toarray()[:, 0])
+
+
 def selection(sources: np.ndarray, size: int, weights: Any = 1.0) -> Tensor:
     """The matrix that takes v to `weights * v[sources]`, with 0 where a source is negative."""
     sources, weights = (a.ravel() for a in np.broadcast_arrays(sources, weights))
@@ -50,8 +56,7 @@ class Matrix:
 
     def constants(self) -> np.ndarray:
         """Each entry's value, or 0 where it depends on the inputs."""
-        varies = np.diff(self.tensor[:, :-1].indptr) > 0
-        return np.where(varies, 0, self.tensor[:, [-1]].toarray()[:, 0])
+        return constants(self.tensor, 0)
 
 
 class Affine:
@@ -100,10 +105,14 @@ def _is_run(indices: np.ndarray) -> bool:
 class Storage:
     """How a `Matrix` is handed to JAX: as a dense array, or as a BCOO with concrete indices."""
 
-    def __init__(self, matrix: Matrix, sizes: Sequence[int], is_dense: bool = False) -> None:
+    def __init__(
+        self, matrix: Matrix, sizes: Sequence[int], is_traced: bool, is_dense: bool = False
+    ) -> None:
         self.shape, self.indices = matrix.shape, None
         count, size = len(matrix.rows), int(np.prod(matrix.shape))
-        if is_dense or count >= _DENSE_SHARE * size:
+        # The zeros of a concrete dense matrix count as its pattern, and a new pattern compiles.
+        may_be_dense = is_traced or not matrix.tensor[:, :-1].nnz
+        if is_dense or not size or (may_be_dense and count >= _DENSE_SHARE * size):
             places = np.ravel_multi_index((matrix.rows, matrix.columns), matrix.shape)
             spread = selection(places, size).T.tocsr()
             self.entries = Affine(spread @ matrix.tensor, sizes, matrix.shape)
