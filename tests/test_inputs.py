@@ -32,7 +32,6 @@ REFUSED = [
     ("has_aux=True", lambda: minimize(lambda x: (bowl(x), x))),
     ("must return a pair", lambda: minimize(has_aux=True)),
     ("`fun` must be a function", lambda: minimize(3.0)),
-    ("`x0` is complex", lambda: minimize(x0=ONES * 1j)),
     ("`x0` must hold numbers", lambda: minimize(x0="zero")),
     ("`args` must be a tuple", lambda: minimize(args=ONES)),
     ("`tol`", lambda: minimize(tol=-1)),

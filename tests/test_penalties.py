@@ -160,7 +160,7 @@ def bind(penalty, shape=(3,)):
         (lambda: join(sets.Box(1, 2), P.L1(np.inf), 1.0), ValueError, "infinite weight forbids"),
         (lambda: P.LInf([1, 2]), ValueError, "`weight` must be one number"),
         (lambda: P.L1(1).prox([1], -1), ValueError, "`step` must be at least 0"),
-        (lambda: P.L1(1).value(np.ones(2, complex)), TypeError, "`x` is complex"),
+        (lambda: P.Hinge().value(np.ones(2, complex)), TypeError, "no meaning for complex"),
         (lambda: bind(P.L1([1, 2])), ValueError, r"`weight` has shape \(2,\)"),
         (lambda: bind(P.ElasticNet({"w": 1}, 1)), ValueError, "`l1` has the structure"),
         (lambda: bind(P.Nuclear(1)), ValueError, "exactly one 2-D array"),

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from fgjax.base.convert import ComplexError, as_parameter, is_complex
 from fgjax.base.convert import as_args as as_args
 from fgjax.base.convert import as_data as as_data
 from fgjax.base.convert import as_floats as as_floats
-from fgjax.base.convert import as_parameter
 from fgjax.base.convert import as_point as as_point
 from fgjax.base.convert import was_narrowed as was_narrowed
 from fgjax.base.node import Condition
@@ -41,7 +41,7 @@ def same_shapes(a: PyTree, b: PyTree) -> bool:
 
 def like(tree: PyTree, x: PyTree, name: str, of: str = "x0") -> PyTree:
     """A point that must have the structure and shapes of `x`, in its dtypes."""
-    tree = as_point(tree, name)
+    tree = as_point(tree, name, is_complex(x))
     if not same_shapes(tree, x):
         found, wanted = (jax.tree.map(jnp.shape, each) for each in (tree, x))
         raise ValueError(f"`{name}` must have the shapes of `{of}`, {wanted}. Found {found}.")
@@ -107,6 +107,11 @@ def matching(parameter: PyTree, x: PyTree, name: str) -> PyTree:
     """A parameter given as a scalar, by leaf or by entry, in the shapes and dtypes of `x`."""
 
     def spread(value: Any, leaf: jax.Array) -> jax.Array:
+        if np.iscomplexobj(value) and not np.iscomplexobj(leaf):
+            raise ComplexError(
+                f"`{name}` is complex, but what it applies to is real. Take its `.real`, or make "
+                "`x0` or the operator complex."
+            )
         try:
             return jnp.broadcast_to(jnp.asarray(value, leaf.dtype), leaf.shape)
         except (ValueError, TypeError) as error:

@@ -23,6 +23,15 @@ _ENABLE_X64 = 'call `jax.config.update("jax_enable_x64", True)`'
 _CHEAP_TO_READ = 2**20  # entries on a device; reading more back would be felt beside a solve
 
 
+class ComplexError(TypeError):
+    """A complex number where only real ones are read. `minimize` then poses its problem anew."""
+
+
+def is_complex(tree: PyTree) -> bool:
+    """Whether any leaf, an array or a shape, is complex."""
+    return any(map(np.iscomplexobj, jax.tree.leaves(tree)))
+
+
 def is_sparse(value: Any) -> bool:
     """Whether it is one of JAX's sparse arrays."""
     return isinstance(value, sparse.JAXSparse)
@@ -64,9 +73,10 @@ def _converted(value: Any, name: str, floats: bool, allows_complex: bool = False
         _check_range(array, name)
         return array
     if jnp.issubdtype(array.dtype, jnp.complexfloating) and not allows_complex:
-        raise TypeError(
-            f"`{name}` is complex, and fgjax works over the reals. "
-            "Pass the real and imaginary parts as two real leaves."
+        raise ComplexError(
+            f"`{name}` is complex, but must be real here. Take its `.real` or its `abs`. Complex "
+            "variables are for `fg.minimize`, and complex data for `LeastSquares`, `Affine`, "
+            "a ball's `center` and `.of(operator)`."
         )
     if jnp.issubdtype(array.dtype, jnp.integer) or array.dtype == bool:
         return array.astype(jnp.result_type(float))
@@ -254,24 +264,24 @@ def as_dense(value: Any, name: str) -> Any:
     return value.toarray() if _is_scipy(value) else value.todense()
 
 
-def as_floats(tree: PyTree, name: str) -> PyTree:
-    """Dense real floating leaves. A list of numbers is one array; a number stays weakly typed."""
+def as_floats(tree: PyTree, name: str, allows_complex: bool = False) -> PyTree:
+    """Dense floating leaves. A list of numbers is one array; a number stays weakly typed."""
 
     def convert(leaf: Any) -> Any:
         if type(leaf) in (int, float, bool):
             return float(leaf)
-        return _converted(as_dense(leaf, name), name, floats=True)
+        return _converted(as_dense(leaf, name), name, True, allows_complex)
 
     return jax.tree.map(convert, tree, is_leaf=lambda x: is_number_list(x) or is_sparse(x))
 
 
-def as_parameter(tree: PyTree, name: str) -> PyTree:
+def as_parameter(tree: PyTree, name: str, allows_complex: bool = False) -> PyTree:
     """`as_floats` without boxes. An array fits a leaf of x whether or not that one is boxed."""
-    return as_floats(jax.tree.map(unboxed, tree, is_leaf=_is_boxed), name)
+    return as_floats(jax.tree.map(unboxed, tree, is_leaf=_is_boxed), name, allows_complex)
 
 
-def as_point(tree: PyTree, name: str = "x") -> PyTree:
-    """A pytree of real floating JAX arrays, none weakly typed."""
+def as_point(tree: PyTree, name: str = "x", allows_complex: bool = False) -> PyTree:
+    """A pytree of floating JAX arrays, none weakly typed."""
 
     def convert(leaf: Any) -> jax.Array:
         if isinstance(leaf, float):
@@ -279,7 +289,7 @@ def as_point(tree: PyTree, name: str = "x") -> PyTree:
         return jnp.asarray(leaf, jnp.result_type(leaf))
 
     with np.errstate(over="ignore"):  # already reported, by name
-        return jax.tree.map(convert, as_floats(tree, name))
+        return jax.tree.map(convert, as_floats(tree, name, allows_complex))
 
 
 def as_matrix(matrix: Any, name: str, allows_complex: bool = False) -> Any:
@@ -288,13 +298,13 @@ def as_matrix(matrix: Any, name: str, allows_complex: bool = False) -> Any:
         isinstance(part, jax.Array) for part in jax.tree.leaves(matrix)
     ):
         with contextlib.suppress(ValueError, TypeError):  # if ragged, it is refused below
-            matrix = jnp.array(as_floats(matrix, name))
+            matrix = jnp.array(as_floats(matrix, name, allows_complex))
     return _converted(matrix, name, True, allows_complex)
 
 
-def as_array(value: Any, name: str) -> Any:
+def as_array(value: Any, name: str, allows_complex: bool = False) -> Any:
     """One dense array of floats."""
-    return as_matrix(as_dense(value, name), name)
+    return as_matrix(as_dense(value, name), name, allows_complex)
 
 
 def as_data(tree: PyTree, name: str, stacks_lists: bool = False) -> PyTree:

@@ -1,5 +1,6 @@
 """Affine maps of a pytree, given as a matrix or as a function."""
 
+import functools
 from collections.abc import Iterator
 from typing import Any, Self
 
@@ -10,16 +11,26 @@ import numpy as np
 from fgjax.base.affine import is_affine
 from fgjax.base.checks import finite, is_traced, matching
 from fgjax.base.closures import trace
-from fgjax.base.convert import as_matrix, as_parameter, as_point, as_pytree, is_sparse, unboxed
+from fgjax.base.convert import (
+    ComplexError,
+    as_matrix,
+    as_parameter,
+    as_point,
+    as_pytree,
+    is_complex,
+    is_sparse,
+    unboxed,
+)
 from fgjax.base.node import Condition, Node, static
+from fgjax.base.pairing import Pairing
 from fgjax.base.precision import matmul
 from fgjax.base.unstable import eval_context
 from fgjax.base.vectors import PyTree, cast, ravel, widened, working_dtype
 
 
-def as_row_matrix(matrix: Any, name: str) -> Any:
+def as_row_matrix(matrix: Any, name: str, allows_complex: bool = False) -> Any:
     """Read a dense or sparse matrix. A vector is one row."""
-    matrix = as_matrix(matrix, name)
+    matrix = as_matrix(matrix, name, allows_complex)
     if getattr(matrix, "ndim", None) not in (1, 2):
         found = matrix.shape if hasattr(matrix, "shape") else jax.tree.map(np.shape, matrix)
         raise ValueError(
@@ -52,13 +63,15 @@ class AffineMap(Node):
     operator: Any
     offset: PyTree = 0.0
     is_matrix: bool = static(init=False, repr=False)
+    pairing: Pairing | None = static(init=False, repr=False)  # of an image that was complex
 
     def normalised(self) -> dict[str, Any]:
         operator = unboxed(self.operator)
         is_matrix = not callable(operator)
-        operator = (as_row_matrix if is_matrix else as_pytree)(operator, "operator")
-        offset = as_parameter(0.0 if self.offset is None else self.offset, "offset")
-        return {"operator": operator, "offset": offset, "is_matrix": is_matrix}
+        read = functools.partial(as_row_matrix, allows_complex=True) if is_matrix else as_pytree
+        operator = read(operator, "operator")
+        offset = as_parameter(0.0 if self.offset is None else self.offset, "offset", True)
+        return {"operator": operator, "offset": offset, "is_matrix": is_matrix, "pairing": None}
 
     def conditions(self) -> Iterator[Condition]:
         if self.is_matrix:
@@ -68,10 +81,25 @@ class AffineMap(Node):
     def bind(self, x: PyTree) -> Self:
         """Check the map against variables like `x`, and trace its function."""
         x = widened(x)
+        if self.is_matrix and is_complex(self.operator):
+            raise ComplexError("`operator` is complex, which only `fg.minimize` takes.")
         operator = _cast(self.operator, working_dtype(x)) if self.is_matrix else self._traced(x)
         bound = self._replace(operator=operator)
         jax.eval_shape(type(self).__call__, bound, x)
         return bound
+
+    def on_pairs(self, x: PyTree) -> tuple["AffineMap", PyTree]:
+        """The map between the real views of variables like `x` and of its image; and that image."""
+
+        def image_of(x: PyTree) -> PyTree:
+            return as_point(self(x), "operator(x)", allows_complex=True)
+
+        image = jax.eval_shape(image_of, x)
+        if not is_complex((x, image)):
+            return self, image
+        before, after = Pairing.of(x), Pairing.of(image)
+        real = AffineMap(lambda v: after.real(image_of(before.complex(v))))
+        return real._replace(pairing=after), image
 
     def _traced(self, x: PyTree) -> Any:
         def image(x: PyTree) -> PyTree:
@@ -101,6 +129,8 @@ class AffineMap(Node):
                 f"the matrix has {columns} columns, but the variable has {x.size} entries. "
                 "Pass one column for each entry."
             )
+        if is_complex(self.operator):  # a sparse product has no gradient in a real factor
+            x = x + 0j
         return matmul(cast(self.operator, x.dtype), x)
 
     def __call__(self, x: PyTree) -> PyTree:

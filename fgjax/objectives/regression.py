@@ -8,13 +8,15 @@ import jax
 import jax.numpy as jnp
 
 from fgjax.base.checks import as_scalar, positive
-from fgjax.base.convert import is_sparse
+from fgjax.base.convert import as_array, as_matrix, as_point, is_complex, is_sparse
 from fgjax.base.node import Condition, static
+from fgjax.base.pairing import Pairing
 from fgjax.base.precision import matmul
 from fgjax.base.vectors import PyTree, Scalar, inner, where
 from fgjax.objectives import matrices
-from fgjax.objectives.base import Located
+from fgjax.objectives.base import Located, Objective
 from fgjax.objectives.linear_model import LinearModel, Region, by_row, divergence
+from fgjax.objectives.rows import as_weights
 
 _INSIDE = 0.9  # of Huber's delta: a residual nearer the kink leaves a Newton step too little room
 
@@ -23,6 +25,7 @@ class LeastSquares(LinearModel):
     """f(x) = ½‖Ax − b‖², divided by the number of rows if `reduction` is "mean".
 
     A round costs one product with A and one with Aᵀ, and the certificate needs no `lower_bound`.
+    A, b and x may each be complex, and the norm then takes the moduli of the residuals.
 
     Args:
         A: a dense, pandas, SciPy or JAX sparse matrix, with one row for each observation.
@@ -40,6 +43,33 @@ class LeastSquares(LinearModel):
     target_name: ClassVar[str] = "b"
     b: Any
     reduction: str = static(default="sum")
+
+    def normalised(self) -> dict[str, Any]:
+        A, b = as_matrix(self.A, "A", allows_complex=True), as_array(self.b, "b", True)
+        return {"A": A, "b": b, "weights": as_weights(self.weights)}
+
+    def __call__(self, x: PyTree) -> jax.Array:
+        """f(x)."""
+        if not is_complex((self, x)):
+            return super().__call__(x)
+        # JAX's sparse product has no gradient in a real factor of a complex one.
+        x = jax.tree.map(lambda leaf: leaf + 0j, as_point(x, allows_complex=True))
+        model = super().bind(x, ()).cleaned()
+        residual = model.predict(x) - model.b
+        return model.reduced(residual.real**2 + residual.imag**2) / 2
+
+    def predict(self, x: PyTree, A: Any = None) -> jax.Array:
+        """The predictions Ax, or A·coef + intercept, for the model's own rows or those of `A`."""
+        model = self if A is None else self._replace(A=as_matrix(A, "A", allows_complex=True))
+        return LinearModel.predict(model, x)
+
+    def bind(self, x: PyTree, args: tuple[Any, ...]) -> Any:
+        model = super().bind(x, args)
+        return self.on_pairs(x).bind(x, args) if is_complex(self) else model
+
+    def on_pairs(self, x: PyTree) -> Objective:
+        """The same f, where each complex leaf of variables like `x` is given as a real one."""
+        return _OnPairs(self, Pairing.of(x)) if is_complex((self, x)) else self
 
     def row_losses(self, z: jax.Array) -> jax.Array:
         return (z - self.b) ** 2 / 2
@@ -75,6 +105,25 @@ class LeastSquares(LinearModel):
         design, gradient = self.design(subgradient, weights)
         form = matrices.inverse_form(matmul(design.T, self.weighted(design)))
         return matrices.inf_if_nan(form(gradient).sum() / 2)
+
+
+class _OnPairs(Objective):
+    """Least squares over the complex numbers, as a function of real ones."""
+
+    lower_bound: ClassVar[Scalar] = 0.0
+    model: LeastSquares
+    pairing: Pairing = static()
+
+    def normalised(self) -> dict[str, Any]:
+        return {}
+
+    def __call__(self, x: PyTree) -> jax.Array:
+        return self.model(self.pairing.complex(x))
+
+    def conjugate_gap(
+        self, x: PyTree, value: jax.Array, scale: jax.Array, balanced: bool = False
+    ) -> Scalar:
+        return (1 - scale) ** 2 * value
 
 
 class Huber(LinearModel):

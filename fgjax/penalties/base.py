@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import optax
 
 from fgjax.base.checks import as_scalar, is_traced
-from fgjax.base.convert import as_point
+from fgjax.base.convert import as_point, is_complex
 from fgjax.base.node import Node
+from fgjax.base.pairing import Pairing, through_pairs
 from fgjax.base.vectors import (
     PyTree,
     Scalar,
@@ -50,7 +51,9 @@ def _accepted(penalty: "Penalty", step: jax.Array) -> jax.Array:
 
 def _checked_value(value: Method) -> Method:
     def checked(self: "Penalty", x: PyTree) -> jax.Array:
-        x = widened(as_point(x))
+        x = widened(as_point(x, allows_complex=True))
+        if is_complex(x):
+            return self.on_pairs(x).value(Pairing.of(x).real(x))
         result = jnp.asarray(value(self, x), working_dtype(x))
         if result.shape:
             raise ValueError(
@@ -64,7 +67,9 @@ def _checked_value(value: Method) -> Method:
 
 def _checked_prox(prox: Method) -> Method:
     def checked(self: "Penalty", x: PyTree, step: Scalar) -> PyTree:
-        x = as_point(x)
+        x = as_point(x, allows_complex=True)
+        if is_complex(x):
+            return through_pairs(lambda v: self.on_pairs(x).prox(v, step), x)
         step = _accepted(self, as_step(step, x))
         return checked_point(self, "prox", prox(self, widened(x), step), x)
 
@@ -108,6 +113,8 @@ class Penalty(Node):
         if "prox" in vars(cls) and "barrier" not in vars(cls):  # the parent's is another penalty's
             for name in ("barrier", "barrier_extras"):
                 setattr(cls, name, vars(Penalty)[name])
+        if "prox" in vars(cls) and "on_pairs" not in vars(cls):
+            cls.on_pairs = Penalty.on_pairs  # type: ignore[method-assign]
         wrap_methods(
             cls, value=_checked_value, prox=_checked_prox, prox_by_entry=_checked_prox_by_entry
         )
@@ -150,6 +157,23 @@ class Penalty(Node):
     def bind(self, x: PyTree) -> Self:
         """Check that the penalty fits variables like `x`, and trace any function that it holds."""
         return self
+
+    def on_pairs(self, x: PyTree) -> "Penalty":
+        """The same ψ, where each complex leaf of variables like `x` is given as a real one.
+
+        That leaf has a last axis of 2, for the real and imaginary parts. By default a penalty that
+        `ignores_signs` acts on the moduli, and any other refuses.
+        """
+        from fgjax.penalties.by_modulus import ByModulus  # which builds on this module
+
+        if not is_complex(x):
+            return self
+        if self.ignores_signs:
+            return ByModulus(self, Pairing.of(x))
+        raise TypeError(
+            f"{type(self).__name__} has no meaning for complex entries. Put it on real ones, as "
+            "with `.of(jnp.real)`, or use a norm of an image, such as `L1(weight).of(jnp.diff)`."
+        )
 
     @property
     def accepts_zero_step(self) -> bool:
@@ -259,6 +283,10 @@ class Composition(Penalty):
     def as_composition(self) -> tuple[Penalty, tuple[AffineMap, ...]]:
         plain, maps = self.penalty.as_composition()
         return plain, (self.map, *maps)
+
+    def on_pairs(self, x: PyTree) -> Penalty:
+        real, image = self.map.on_pairs(x)
+        return Composition(self.penalty.on_pairs(image), real)
 
     def value(self, x: PyTree) -> jax.Array:
         return self.penalty.value(self.map(x))

@@ -2,8 +2,14 @@
 
 from typing import Any
 
+import jax.numpy as jnp
+
+from fgjax.base.checks import matching
+from fgjax.base.pairing import Pairing
 from fgjax.base.vectors import PyTree
+from fgjax.penalties.base import Penalty
 from fgjax.penalties.entrywise import Coefficients, Entrywise
+from fgjax.sets.variables import is_scalar
 
 
 class L1(Entrywise):
@@ -21,6 +27,7 @@ class L1(Entrywise):
 
     weight: PyTree
     is_homogeneous = True
+    ignores_signs = True
 
     def coefficients(self, *fields: Any) -> Coefficients:
         (weight,) = fields
@@ -48,6 +55,13 @@ class SquaredL2(Entrywise):
     def as_elastic(self) -> tuple[PyTree, PyTree]:
         return None, self.weight
 
+    def on_pairs(self, x: PyTree) -> Penalty:
+        if is_scalar(self.weight):
+            return self
+        weights = matching(self.weight, x, "weight")
+        both = Pairing.of(x).each(lambda w: jnp.stack([w.real, w.real], axis=-1), weights)
+        return self._replace(weight=both)
+
 
 class ElasticNet(Entrywise):
     """Σ l1·|x| + l2/2·x². Its prox is a soft threshold and a division: O(n), with exact zeros.
@@ -60,6 +74,7 @@ class ElasticNet(Entrywise):
 
     l1: PyTree
     l2: PyTree
+    ignores_signs = True
 
     def coefficients(self, *fields: Any) -> Coefficients:
         l1, l2 = fields

@@ -7,14 +7,16 @@ import jax
 import jax.numpy as jnp
 
 from fgjax.base.checks import as_scalar
+from fgjax.base.convert import is_complex
 from fgjax.base.node import Condition
+from fgjax.base.pairing import embedded, unembedded
 from fgjax.base.vectors import PyTree, Scalar, largest, norm, ravel, total, where
 from fgjax.numerics.cones import Limit, between, bounded_norm, kinked
 from fgjax.numerics.lp import l2_lmo
 from fgjax.numerics.singular_thresholding import shrink_singular_values
 from fgjax.numerics.spectral import singular_values
 from fgjax.numerics.thresholds import project_simplex, soft_threshold
-from fgjax.penalties.base import Norm, share_within
+from fgjax.penalties.base import Norm, Penalty, share_within
 from fgjax.penalties.parameters import (
     forbids,
     may_be_positive,
@@ -77,6 +79,9 @@ class L2(ScaledNorm):
     def dual_norm(self, g: PyTree) -> jax.Array:
         return norm(g)
 
+    def on_pairs(self, x: PyTree) -> Penalty:
+        return self
+
     def barrier_extras(self, x: PyTree) -> int:
         return 1
 
@@ -137,6 +142,12 @@ class Nuclear(ScaledNorm):
      [0. 0.]]
     """
 
+    def on_pairs(self, x: PyTree) -> Penalty:
+        if not is_complex(x):
+            return self
+        one_matrix(jax.tree.map(lambda z: jnp.zeros(z.shape), x), "Nuclear")
+        return _ComplexNuclear(self.weight)
+
     def as_trace(self) -> Scalar:
         return self.weight
 
@@ -153,3 +164,20 @@ class Nuclear(ScaledNorm):
     def prox(self, x: PyTree, step: Scalar) -> PyTree:
         matrix, restore = one_matrix(x, "Nuclear")
         return restore(shrink_singular_values(soft_threshold, matrix, self.level(step)))
+
+
+class _ComplexNuclear(ScaledNorm):
+    """`Nuclear` on pairs, through the real matrix that has each singular value twice."""
+
+    def own_norm(self, x: PyTree) -> jax.Array:
+        return jnp.sum(singular_values(embedded(*jax.tree.leaves(x)))) / 2
+
+    def dual_norm(self, g: PyTree) -> jax.Array:
+        return largest(singular_values(embedded(*jax.tree.leaves(g))))
+
+    def prox(self, x: PyTree, step: Scalar) -> PyTree:
+        def shrunk(pairs: jax.Array) -> jax.Array:
+            matrix = shrink_singular_values(soft_threshold, embedded(pairs), self.level(step))
+            return unembedded(matrix)
+
+        return jax.tree.map(shrunk, x)

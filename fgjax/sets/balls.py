@@ -1,5 +1,6 @@
 """Balls of vector norms."""
 
+import functools
 import math
 from collections.abc import Iterator
 from typing import Any, Self
@@ -7,12 +8,14 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
-from fgjax.base.checks import finite, non_negative
-from fgjax.base.convert import as_parameter, as_point
-from fgjax.base.node import Condition
-from fgjax.base.vectors import PyTree, Scalar, inner, norm, ratio, where
+from fgjax.base.checks import finite, matching, non_negative
+from fgjax.base.convert import as_parameter, as_point, is_complex
+from fgjax.base.node import Condition, static
+from fgjax.base.pairing import Pairing
+from fgjax.base.vectors import PyTree, Scalar, inner, norm, ratio, ravel, where
 from fgjax.numerics import lp
 from fgjax.numerics.cones import Limit, between, bounded_norm
+from fgjax.numerics.moduli import bounded_moduli, count_moduli, moduli, with_moduli
 from fgjax.numerics.thresholds import project_l1_ball, project_l1_ball_by_entry
 from fgjax.sets.base import ConvexSet, Slack
 from fgjax.sets.variables import as_numbers, flatten, require_numbers, spread
@@ -41,7 +44,7 @@ class Ball(ConvexSet):
     def normalised(self) -> dict[str, Any]:
         return {
             "radius": as_numbers(self.radius, "radius"),
-            "center": as_parameter(self.center, "center"),
+            "center": as_parameter(self.center, "center", allows_complex=True),
         }
 
     def conditions(self) -> Iterator[Condition]:
@@ -56,6 +59,23 @@ class Ball(ConvexSet):
         if self.center is not None:
             spread(self.center, x, "center")
         return self
+
+    def paired_center(self, x: PyTree) -> PyTree:
+        """`center` for the real view of variables like `x`."""
+        if self.center is None:
+            return None
+        by_row = getattr(self.center, "ndim", 0) == getattr(x, "ndim", -2) + 1  # under `Rows`
+        like = jax.ShapeDtypeStruct((len(self.center), *x.shape), x.dtype) if by_row else x
+        return Pairing.of(x).real(matching(self.center, like, "center"))
+
+    def by_modulus(self, x: PyTree) -> ConvexSet:
+        """`on_pairs`, for a norm that ignores the signs of the entries."""
+        if not is_complex(x):
+            return self
+        unit = self._replace(radius=1.0, center=None)
+        require_numbers(unit)
+        ball = _ModulusBall(unit, Pairing.of(x))
+        return ball._replace(radius=self.radius, center=self.paired_center(x))
 
     def shifted(self, v: jax.Array, like: PyTree, sign: int) -> jax.Array:
         require_numbers(self)
@@ -78,6 +98,45 @@ class Ball(ConvexSet):
         best = jnp.asarray(self.radius, v.dtype) * self.unit_lmo(costs, x)
         amount = jnp.maximum(inner(costs, v - best), 0)
         return Slack(jnp.ones_like(amount), amount)
+
+
+class _ModulusBall(Ball):
+    """The ball of a norm of the moduli. Each operation keeps the phases of its argument."""
+
+    unit: Ball
+    pairing: Pairing = static()
+    radius: Scalar = 1.0
+    center: PyTree = None
+
+    @property
+    def project(self) -> Any:
+        """The nearest point of the set, if the real ball has one."""
+        if not self.unit.has_projection:
+            raise AttributeError
+        return super().project
+
+    def _mapped(self, function: Any, v: jax.Array, like: PyTree, is_linear: bool) -> jax.Array:
+        def flat(sizes: PyTree) -> PyTree:
+            vector, restore = ravel(sizes)
+            return restore(function(vector, like=sizes))
+
+        return ravel(with_moduli(flat, self.pairing, ravel(like)[1](v), is_linear))[0]
+
+    def project_centred(self, v: jax.Array, radius: jax.Array, like: PyTree) -> jax.Array:
+        project = functools.partial(self.unit.project_centred, radius=radius)
+        return self._mapped(project, v, like, is_linear=True)
+
+    def unit_lmo(self, g: jax.Array, like: PyTree) -> jax.Array:
+        return self._mapped(self.unit.unit_lmo, g, like, is_linear=False)
+
+    def barrier_extras(self, x: PyTree) -> int:
+        sizes = jax.eval_shape(functools.partial(moduli, self.pairing), x)
+        return count_moduli(self.pairing, x) + self.unit.barrier_extras(sizes)
+
+    def barrier(self, x: PyTree, extras: Any = None) -> list[Limit] | None:
+        v, restore = flatten(x)
+        ball = self.unit._replace(radius=self.radius)
+        return bounded_moduli(ball.barrier, self.pairing, restore(self.shifted(v, x, -1)), extras)
 
 
 class GaugeBall(Ball):
@@ -140,6 +199,9 @@ class L1Ball(Ball):
         nearest = project_l1_ball_by_entry(self.shifted(v, x, -1), radius, steps)
         return restore(self.shifted(nearest, x, 1))
 
+    def on_pairs(self, x: PyTree) -> ConvexSet:
+        return self.by_modulus(x)
+
     def barrier_extras(self, x: PyTree) -> int:
         return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(x))
 
@@ -168,6 +230,9 @@ class L2Ball(GaugeBall):
 
     def project_centred(self, v: jax.Array, radius: jax.Array, like: PyTree) -> jax.Array:
         return lp.project_l2_ball(v, radius)
+
+    def on_pairs(self, x: PyTree) -> ConvexSet:
+        return self._replace(center=self.paired_center(x))
 
     def barrier(self, x: PyTree, extras: Any = None) -> list[Limit] | None:
         return [bounded_norm(self.shifted(flatten(x)[0], x, -1), self.radius)]
@@ -208,6 +273,9 @@ class LpBall(GaugeBall):
 
     def project_centred(self, v: jax.Array, radius: jax.Array, like: PyTree) -> jax.Array:
         return lp.project_lp_ball(v, self.p, radius)
+
+    def on_pairs(self, x: PyTree) -> ConvexSet:
+        return self.by_modulus(x)
 
     def unit_lmo(self, g: jax.Array, like: PyTree) -> jax.Array:
         return lp.lp_lmo(g, self.p)

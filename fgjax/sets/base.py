@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import optax
 
 from fgjax.base.checks import matching
-from fgjax.base.convert import as_point
+from fgjax.base.convert import as_point, is_complex
 from fgjax.base.node import Node
+from fgjax.base.pairing import through_pairs
 from fgjax.base.vectors import PyTree, Scalar, inner, ravel, widened, working_dtype
 from fgjax.numerics.affine_maps import AffineMap
 from fgjax.numerics.cones import Limit, between
@@ -29,6 +30,7 @@ _STAND_INS = {
     "has_exact_derivative",
     "has_projection_by_entry",
     "inexact",
+    "on_pairs",
     "project_by_entry",
     "project_near",
 }
@@ -84,7 +86,9 @@ class LinearRows(NamedTuple):
 
 def _checked_project(project: Method) -> Method:
     def checked(self: "ConvexSet", x: PyTree) -> PyTree:
-        x = as_point(x)
+        x = as_point(x, allows_complex=True)
+        if is_complex(x):
+            return through_pairs(self.on_pairs(x).project, x)
         return checked_point(self, "project", project(self, widened(x)), x)
 
     return checked
@@ -92,7 +96,9 @@ def _checked_project(project: Method) -> Method:
 
 def _checked_lmo(lmo: Method) -> Method:
     def checked(self: "ConvexSet", g: PyTree) -> PyTree:
-        g = as_point(g, "g")
+        g = as_point(g, "g", allows_complex=True)
+        if is_complex(g):
+            return through_pairs(self.on_pairs(g).lmo, g)
         return checked_point(self, "lmo", lmo(self, widened(g)), g)
 
     return checked
@@ -240,6 +246,19 @@ class ConvexSet(Node):
         """Check that the set fits variables like `x`, and trace any function that it holds."""
         return self
 
+    def on_pairs(self, x: PyTree) -> "ConvexSet":
+        """The same set, where each complex leaf of variables like `x` is given as a real one.
+
+        That leaf has a last axis of 2, for the real and imaginary parts. By default this refuses.
+        """
+        if not is_complex(x):
+            return self
+        raise TypeError(
+            f"{type(self).__name__} has no meaning for complex entries. Put it on real ones, as "
+            "with `.of(jnp.real)` or `Product`. To bound each modulus, use `LpBall(jnp.inf)`, and "
+            "for equations, `Affine`."
+        )
+
     def project_by_entry(self, x: PyTree, steps: PyTree) -> PyTree:
         """The point u of the set that minimises Σ(u − x)²/steps, for a pytree of `steps` like x."""
         if not self.is_separable:
@@ -275,3 +294,7 @@ class Preimage(ConvexSet):
     def as_composition(self) -> tuple[ConvexSet, tuple[AffineMap, ...]]:
         plain, maps = self.set.as_composition()
         return plain, (self.map, *maps)
+
+    def on_pairs(self, x: PyTree) -> ConvexSet:
+        real, image = self.map.on_pairs(x)
+        return Preimage(self.set.on_pairs(image), real)

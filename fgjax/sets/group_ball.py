@@ -13,6 +13,7 @@ from fgjax.base.vectors import PyTree, Scalar, norm, ratio, ravel, where
 from fgjax.numerics import lp
 from fgjax.numerics.scaling import rescaled
 from fgjax.sets.balls import GaugeBall
+from fgjax.sets.base import ConvexSet
 
 
 @jax.tree_util.register_static
@@ -105,6 +106,9 @@ class GroupBall(GaugeBall):
         if self._case == "s = 2":
             return _project_euclidean_rows(v, p, radius, like)
         return lp.project_lp_ball(v, p, radius)
+
+    def on_pairs(self, x: PyTree) -> ConvexSet:
+        return self.by_modulus(x)
 
     def unit_lmo(self, g: jax.Array, like: PyTree) -> jax.Array:
         (s, p), u = self._exponents(), rescaled(g)[0]

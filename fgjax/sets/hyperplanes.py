@@ -10,17 +10,18 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
 from fgjax.base.checks import every, finite, is_traced
-from fgjax.base.convert import as_array, as_parameter, is_sparse
+from fgjax.base.convert import ComplexError, as_array, as_parameter, is_complex, is_sparse
 from fgjax.base.node import Condition
 from fgjax.base.precision import at_full_precision, matmul
-from fgjax.base.vectors import PyTree, Scalar, inner, norm, ratio, where, working_dtype
+from fgjax.base.vectors import PyTree, Scalar, inner, norm, ratio, ravel, where, working_dtype
 from fgjax.numerics.affine_maps import AffineMap, as_row_matrix, stored_entries
 from fgjax.numerics.factors import differentiable_cholesky, solve_triangle
 from fgjax.numerics.row_reduction import reduce_rows
 from fgjax.numerics.scaling import infinities, rescaled
-from fgjax.sets.base import ConvexSet, Limits, LinearRows, Slack
+from fgjax.sets.base import ConvexSet, Limits, LinearRows, Preimage, Slack
 from fgjax.sets.box import Box
 from fgjax.sets.variables import as_numbers, flatten, free_slack, slack_where, spread
 
@@ -131,8 +132,8 @@ class Affine(ConvexSet):
     _basis: _Basis | None = dataclasses.field(init=False, repr=False)
 
     def normalised(self) -> dict[str, Any]:
-        A = as_row_matrix(self.A, "A")
-        b = (as_array if isinstance(self.b, list) else as_parameter)(self.b, "b")
+        A = as_row_matrix(self.A, "A", allows_complex=True)
+        b = (as_array if isinstance(self.b, list) else as_parameter)(self.b, "b", True)
         if is_sparse(A) and math.prod(A.shape) <= _MOST_DENSE:
             A = A.todense()
         if not jax.tree_util.all_leaves([b]) or np.shape(b)[-1:] not in ((), A.shape[:1]):
@@ -153,7 +154,7 @@ class Affine(ConvexSet):
     def conditions(self) -> Iterator[Condition]:
         yield finite(stored_entries(self.A), "A")
         yield finite(self.b, "b")
-        if is_sparse(self.A):
+        if is_sparse(self.A) or is_complex(self):  # the real equations are checked in `on_pairs`
             return
         if self._basis is None and np.ndim(self.b) > 1:
             return  # `Rows` checks each of its rows when it is bound
@@ -173,6 +174,29 @@ class Affine(ConvexSet):
     def as_composition(self) -> tuple[ConvexSet, tuple[AffineMap, ...]]:
         return (Box(self.b, self.b), (AffineMap(self.A),)) if is_sparse(self.A) else (self, ())
 
+    def on_pairs(self, x: PyTree) -> ConvexSet:
+        if not is_complex((self, x)):
+            return self
+        self._check_fit(x)
+        b = jnp.broadcast_to(self.b, (*np.shape(self.b)[:-1], self.A.shape[0]))
+        b = jnp.stack([b.real, b.imag], axis=-1)
+        if is_sparse(self.A):
+            rows = AffineMap(lambda z: AffineMap(self.A)(ravel(z)[0] + 0j))
+            return Preimage(Box(b, b), rows.on_pairs(x)[0])
+        # An imaginary part meets i times its entry's column.
+        A = jnp.stack([self.A, 1j * self.A], axis=-1)
+        is_kept = [(True, jnp.iscomplexobj(leaf)) for leaf in jax.tree.leaves(x)]
+        A = A[:, np.repeat(is_kept, [leaf.size for leaf in jax.tree.leaves(x)], axis=0)]
+        A = jnp.stack([A.real, A.imag], axis=1)
+        return Affine(A.reshape(-1, A.shape[-1]), b.reshape(*b.shape[:-2], -1))
+
+    def _check_fit(self, x: PyTree) -> None:
+        if self.A.shape[1] != (size := optax.tree.size(x)):
+            raise ValueError(
+                f"`A` has {self.A.shape[1]} columns, but the variable has {size} entries. "
+                "Pass one column for each entry."
+            )
+
     def bind(self, x: PyTree) -> Self:
         if is_sparse(self.A):
             raise ValueError("Affine: this sparse `A` is too large to project on. Use `minimize`.")
@@ -181,12 +205,10 @@ class Affine(ConvexSet):
                 f"`b` has shape {self.b.shape}. Pass a scalar or an array of shape "
                 f"{self.A.shape[:1]}. For a `b` for each row of a matrix, use `Rows`."
             )
+        if is_complex(self):
+            raise ComplexError("Affine: with a complex `A` or `b`, pass a complex point.")
         v = flatten(x)[0]
-        if self.A.shape[1] != v.size:
-            raise ValueError(
-                f"`A` has {self.A.shape[1]} columns, but the variable has {v.size} entries. "
-                "Pass one column for each entry."
-            )
+        self._check_fit(v)
         if self._basis is not None and self._basis.rows.dtype == v.dtype:
             return self
         return self._replace(_basis=self._factorised(v.dtype))

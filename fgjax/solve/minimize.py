@@ -1,5 +1,6 @@
 """`minimize`: from the arguments to a plan, through the loop, to a differentiable Solution."""
 
+import contextlib
 import typing
 import warnings
 from collections.abc import Callable, Sequence
@@ -12,7 +13,7 @@ import optax
 from fgjax import methods
 from fgjax.base.checks import as_point, is_traced, like
 from fgjax.base.compiling import is_plain_call, solver_jit
-from fgjax.base.convert import was_narrowed
+from fgjax.base.convert import ComplexError, is_complex, was_narrowed
 from fgjax.base.labels import check_labels_between
 from fgjax.base.node import is_valid
 from fgjax.base.precision import at_full_precision
@@ -32,6 +33,7 @@ from fgjax.sets.base import ConvexSet
 from fgjax.solve import loop
 from fgjax.solve.patterns import with_entries
 from fgjax.solve.plan import Factorise, check_route, plan_for, usual_rounds, with_sparsity
+from fgjax.solve.real_view import RealView
 from fgjax.solve.setting import Setting, Warm
 from fgjax.solve.smoothing import Smoothing, smoothed_optimum_of, smoothing_for
 from fgjax.solve.solution import ConvergenceWarning, Solution, Status
@@ -73,7 +75,8 @@ def minimize(
 
     Args:
         fun: f, called as `fun(x, *args)`, or one of `fg.objectives`.
-        x0: the start, any pytree. It is moved into the set first.
+        x0: the start, any pytree. It is moved into the set first. A leaf may be complex: f is
+            still real, and norms take the modulus.
         args: further arguments of `fun`. New values do not compile again.
         constraint: one of `fg.sets`, or a list of them to intersect. `x` lies exactly in the first
             that has no operator, and `fun` is evaluated only there.
@@ -115,11 +118,12 @@ def minimize(
     """
     check_labels_between(fun=fun, x0=x0, args=args, constraint=constraint, penalty=penalty)
     given = fun, x0, args
-    x0 = as_point(x0, "x0")
+    x0, facts = as_point(x0, "x0", allows_complex=True), (lower_bound, strong_convexity)
+    problem, view = _posed(fun, x0, args, (constraint, penalty), facts, has_aux)
+    if view is not None:
+        x0, warm_start = view.x0, view.warm_start(warm_start)
     dtype = working_dtype(x0)
     x = cast(x0, dtype)
-    facts = lower_bound, strong_convexity
-    problem = pose(fun, x, args, constraint, penalty, *facts, has_aux, couples=True)
     method = suited(methods.auto() if method is None else method, problem.term, x)
     _check_couplings(problem, method)
     problem = with_sparsity(problem, method, x, check_route(route))
@@ -132,7 +136,25 @@ def minimize(
     solution = _minimize(problem, method, x0, warm, stopping, *flags, smoothing)
     if not is_traced(solution) and int(solution.status) != Status.CONVERGED:
         warnings.warn(_report(solution, given), ConvergenceWarning, stacklevel=3)
-    return solution
+    return solution if view is None else view.solution(solution)
+
+
+def _posed(
+    fun: Any, x0: PyTree, args: Any, terms: tuple[Any, Any], facts: tuple[Any, Any], has_aux: bool
+) -> tuple[Problem, RealView | None]:
+    """The problem, and its real view if it has complex variables or images."""
+
+    def real(fun: Any, x0: PyTree, terms: tuple[Any, Any], bound: Scalar) -> Problem:
+        x = cast(x0, working_dtype(x0))
+        return pose(fun, x, args, *terms, bound, facts[1], has_aux, couples=True)
+
+    # Only tracing an operator shows that its image is complex, and a real problem is traced once.
+    if not is_complex(x0):
+        with contextlib.suppress(ComplexError):
+            return real(fun, x0, terms, facts[0]), None
+    view = RealView(x0, *terms)
+    bound = getattr(fun, "lower_bound", None) if facts[0] is None else facts[0]
+    return real(view.function(fun, has_aux), view.x0, view.terms, bound), view
 
 
 def _check_couplings(problem: Problem, method: Method) -> None:
