@@ -162,7 +162,8 @@ def osqp_entries(P, q, A, lower, upper, pull=None):
 
 def _with_clarabel(sizes, refines, problems):
     kinds = clarabel.ZeroConeT, clarabel.NonnegativeConeT, clarabel.SecondOrderConeT
-    cones = [kind(size) for kind, size in zip(kinds, sizes, strict=True) if size]
+    cones = [kind(size) for kind, size in zip(kinds, sizes[:3], strict=True) if size]
+    cones += [clarabel.ExponentialConeT()] * sum(sizes[3:])
     shares_matrices, sparse = scipy.sparse.issparse(problems[0][0]), scipy.sparse.csc_matrix
     problems = [(sparse(scipy.sparse.triu(P)), q, sparse(A), b) for P, q, A, b in problems]
     # Its bindings read lists faster than arrays. Every problem has the same pattern of zeros.
@@ -195,7 +196,7 @@ def exact_cone_programs(P, q, A, b, sizes):
 def clarabel_entries(P, q, A, b, sizes):
     """min ½xᵀPx + qᵀx, with b − Ax in a zero, a nonnegative and a second-order cone of `sizes`.
 
-    P and A are dense with a leading axis, or else sparse and shared.
+    A fourth size counts exponential cones. P and A are dense with a leading axis, or else sparse and shared.
     """
     if scipy.sparse.issparse(P):
         P, A = [P] * len(q), [A] * len(q)
