@@ -55,7 +55,7 @@ def test_the_central_path_ends_at_the_prox(name):
         at, zeros = hessian_at(problem.objective, x, Smoothness.QUADRATIC), x.ravel()
         parts = zeros, at.value, at.gradient, curvature_of(at, True), 0.0, zeros + 1
         model = Model(Splitting(problem, x, False, True), *parts, eps=1e-16, is_quadratic=True)
-        return InteriorPoint(model).run(jnp.int32(50))
+        return InteriorPoint(model).run(jnp.int32(50))[:3]
 
     found, multipliers, steps = followed()
     exact = problem.term.prox(jnp.asarray(TARGET), 1.0).ravel()

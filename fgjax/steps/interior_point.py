@@ -24,6 +24,8 @@ from fgjax.steps.model import Model
 
 _REGULARISATION = 0.6  # a power of eps: the weight of both proximal terms, in the metric
 _FACE_GAP = 1e-9  # the relative gap at which the central path has shown the face in float64
+_LEAST_GAP = 1e-11  # below this, the dual residual grows faster than the gap falls
+_MARGIN = 10  # by which the gap stays under a tolerance, to leave room for the residuals
 _TO_BOUNDARY = 0.99  # the share of the longest step that is taken
 _PATIENCE = 12  # steps in which the error must halve
 _DIVERGENCE = 1e8  # of the gap: the rows conflict, which the polish can still prove from here
@@ -38,6 +40,16 @@ def limits_of(block: Block, image: jax.Array, extras: jax.Array) -> list[Limit] 
 def extras_of(block: Block) -> int:
     """How many variables the block's barrier adds to x."""
     return block.shaped.barrier_extras(block.like)
+
+
+def is_curved(block: Block) -> bool:
+    """Whether the block's barrier has a cone that is not a polyhedron."""
+
+    def curved(image: jax.Array) -> list[jax.Array]:
+        limits = limits_of(block, image, jnp.zeros(extras_of(block), image.dtype)) or ()
+        return [held for cone, held in limits if cone.axes]
+
+    return not block.term.is_separable and bool(jax.eval_shape(curved, ravel(block.like)[0]))
 
 
 class _Constraint(NamedTuple):
@@ -113,6 +125,15 @@ class PathPoint(NamedTuple):
     def complementarity(self) -> jax.Array:
         """The sum of the products s·z."""
         return total([each.s * each.z for each in self.cones])
+
+
+class PathEnd(NamedTuple):
+    """Where the method has stopped."""
+
+    x: jax.Array
+    multipliers: jax.Array
+    steps: jax.Array
+    gap: jax.Array | None  # of duality, with what is left of the start's residuals
 
 
 class _Carry(NamedTuple):
@@ -231,10 +252,15 @@ class InteriorPoint:
         way, _, length = jax.lax.fori_loop(0, 2, improved, (zero, 0 * mu, 0 * mu))
         return way, length
 
-    def run(self, limit: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """x and the multipliers once the face shows, and the steps, at most `limit`."""
+    def run(self, limit: jax.Array, goal: jax.Array | None = None) -> PathEnd:
+        """The point at which the face shows, after at most `limit` steps.
+
+        With a `goal`, it goes on until the point itself may meet that tolerance.
+        """
         model, size = self.model, len(self.model.x)
-        tol = max(_FACE_GAP, ROUNDINGS * model.eps)
+        tol: Any = max(_FACE_GAP, ROUNDINGS * model.eps)
+        if goal is not None:
+            tol = clip(goal / _MARGIN, max(_LEAST_GAP, ROUNDINGS * model.eps), tol)
 
         def advance(last: _Carry) -> _Carry:
             at = last.point
@@ -261,7 +287,8 @@ class InteriorPoint:
         first_gap = first.complementarity()
         start = _Carry(first, one, one, one * jnp.inf, count, count, limit > 0)
         end = jax.lax.while_loop(lambda carry: worst_member(carry.goes_on), advance, start)
-        return end.point.x[:size], self.multipliers(end.point), end.steps
+        gap = None if goal is None else end.point.complementarity() + end.infeasibility * first_gap
+        return PathEnd(end.point.x[:size], self.multipliers(end.point), end.steps, gap)
 
     def multipliers(self, at: PathPoint) -> jax.Array:
         """The multipliers of the blocks, from those of their cones."""

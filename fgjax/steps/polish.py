@@ -81,10 +81,18 @@ class Polish:
         self.lengths = reaching(model.lengths, x)
         self.tol = jnp.minimum(goal.tol / ROUNDINGS, _DIGITS)
 
-    def run(self, multipliers: jax.Array) -> Response:
-        """The model's minimiser, from these multipliers."""
+    def run(self, multipliers: jax.Array, gap: jax.Array | None = None) -> Response:
+        """The model's minimiser, from these multipliers.
+
+        With a finite duality `gap`, the start is itself a response. If that is good enough, only a
+        few steps try to better it.
+        """
         zero, no, count = jnp.zeros_like(self.model.value), jnp.asarray(False), jnp.int32(0)
         never, none = zero + jnp.inf, Response.none(self.model.x, Pair(multipliers, self.image))
+        if gap is not None:
+            none = self._at_start(multipliers, gap, none)
+            most = where(none.is_solved, _PATIENCE, self.goal.steps)
+            self.goal = self.goal._replace(steps=jnp.minimum(self.goal.steps, most))
         start = _Iterate(
             move=0 * self.start,
             centre=multipliers,
@@ -105,6 +113,27 @@ class Polish:
 
         found = jax.lax.while_loop(lambda at: worst_member(at.goes_on), advance, start).response
         return found._replace(x=self.splitting.closed(found.x))
+
+    def _at_start(self, multipliers: jax.Array, gap: jax.Array, none: Response) -> Response:
+        """The start as a response. Its error is the gap, and what the residuals could hide."""
+        model, splitting, tol = self.model, self.splitting, self.goal.tol
+        pair = Pair(multipliers, splitting.nearest(self.image))
+        x = splitting.own_point(self.start, pair)
+        residual = model.gradient + self.curved + splitting.adjoint(multipliers)
+        error = gap + inner(abs(multipliers), abs(self.image - pair.point))
+        error += inner(abs(residual), abs(x)) + inner(residual / self.metric, residual)
+        rows = self._rows(x, pair.point, splitting.image(x))
+        sizes = model.sizes(x, self.curved, splitting.value(pair.point))
+        is_solved = (error <= sizes.tolerance(tol)) & (rows <= tol)
+        found = none._replace(x=x, pair=pair, error=error, rows=rows, sizes=sizes)
+        return select(jnp.isfinite(error + rows), found._replace(is_solved=is_solved), none)
+
+    def _rows(self, x: jax.Array, point: jax.Array, image: jax.Array) -> jax.Array:
+        """The primal residual, on the scale of `tol`."""
+        model, splitting, strict = self.model, self.splitting, jnp.minimum(self.goal.tol, _DIGITS)
+        misses = splitting.misses(image)
+        rows = row_error(splitting, x, point, misses, model.lengths, strict, model.eps)
+        return rows * (self.goal.tol / strict)
 
     def _step(self, at: _Iterate) -> _Step:
         model, splitting, hessian = self.model, self.splitting, self.model.hessian
@@ -165,11 +194,9 @@ class Polish:
         slack += inner(model.hessian.diagonal * snap, snap)
         rows = jnp.zeros_like(slack)
         if splitting.size > splitting.has_own * len(x):
-            strict, is_row = jnp.minimum(tol, _DIGITS), splitting.mask(lambda block: block.is_row)
-            misses = splitting.misses(image)
+            is_row = splitting.mask(lambda block: block.is_row)
             slack += inner((image - pair.point) / self.steps, is_row * (image - pair.point))
-            rows = row_error(splitting, x, pair.point, misses, model.lengths, strict, model.eps)
-            rows *= tol / strict
+            rows = self._rows(x, pair.point, image)
         counts = last.steps + 1, last.products + step.answer.products
         response = Response(x, pair, step.error + slack, rows, step.sizes, *counts, *last[-3:])
         return response, (rows <= tol) & (slack <= step.sizes.tolerance(tol / _FACTOR))

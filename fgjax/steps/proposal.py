@@ -14,7 +14,7 @@ from fgjax.optimality.error import row_sizes, slackness
 from fgjax.optimality.scaling import lengths_for
 from fgjax.optimality.splitting import Block
 from fgjax.solve.state import Point
-from fgjax.steps.interior_point import InteriorPoint
+from fgjax.steps.interior_point import InteriorPoint, PathEnd, is_curved
 from fgjax.steps.model import Goal, Model, Response
 from fgjax.steps.polish import Polish, newton_step
 from fgjax.steps.wide import WideProblem
@@ -86,19 +86,24 @@ def _along_the_central_path(
     model: Model, multipliers: jax.Array, seeks_face: jax.Array, goal: Goal
 ) -> Response:
     """The interior-point method where it `seeks_face`, and then the polish."""
-    as_given = model.x, multipliers, jnp.int32(0)
+    # On a curved face that is degenerate the polish is slow, so the path's end may be the answer.
+    may_end = any(map(is_curved, model.splitting.blocks))
+    unknown = jnp.full_like(model.value, jnp.inf) if may_end else None
+    as_given = PathEnd(model.x, multipliers, jnp.int32(0), unknown)
 
-    def followed() -> tuple[jax.Array, jax.Array, jax.Array]:
-        found = InteriorPoint(model).run(seeks_face * goal.steps // 2)
+    def followed() -> PathEnd:
+        found = InteriorPoint(model).run(
+            seeks_face * goal.steps // 2, goal.tol if may_end else None
+        )
         return select(is_live(seeks_face), found, as_given)
 
     is_due = worst_member(seeks_face & (goal.steps > 0))
-    x, multipliers, steps = jax.lax.cond(is_due, followed, lambda: as_given)
+    x, multipliers, steps, gap = jax.lax.cond(is_due, followed, lambda: as_given)
     # The penalty at a far start says nothing of the scale here.
     splitting = model.splitting
     costs = [splitting.value(splitting.nearest(splitting.image(v))) for v in (x, 0 * x)]
     model = model._replace(penalty=jnp.minimum(abs(model.penalty), largest(costs)))
-    response = Polish(model, x, goal._replace(steps=goal.steps - steps)).run(multipliers)
+    response = Polish(model, x, goal._replace(steps=goal.steps - steps)).run(multipliers, gap)
     return response._replace(steps=response.steps + steps)
 
 
