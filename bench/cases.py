@@ -206,5 +206,27 @@ AT_DEFAULTS = {
         PLANS,
         "The same with 0.05‖x‖² added, and the gradient in the costs.",
     ),
+    "qp_layer": Case(
+        "A QP as a CVXPY layer",
+        "layers",
+        ({"variables": 30, "rows": 40, "seed": 0}, {"variables": 20, "rows": 24, "seed": 1}),
+        "Each problem minimises ½‖Rx‖² + qᵀx subject to Gx ≤ h, with its own data. The time covers "
+        "a linear function of the batch's solutions and its gradient in every parameter. The error "
+        "is the 95th percentile over the problems of the worst relative error of the gradients, "
+        "against diffcp with Clarabel at a tolerance of 1e-11. fgjax runs at its defaults, and its "
+        "first row is `jax.jit` of the same call as cvxpylayers', which computes in float64.",
+    ),
+    "cone_layer": Case(
+        "A second-order cone program as a CVXPY layer",
+        "layers",
+        ({"assets": 30, "seed": 0}, {"assets": 20, "seed": 1}),
+        "The same, for maximising μᵀw on the simplex subject to ‖Rw‖ ≤ r.",
+    ),
+    "entropy_layer": Case(
+        "An entropy problem as a CVXPY layer",
+        "layers",
+        ({"variables": 30, "rows": 8, "seed": 0}, {"variables": 20, "rows": 5, "seed": 1}),
+        "The same, for a softmax under the limits Gx ≤ h, where the problems share G.",
+    ),
 }
 CASES |= AT_DEFAULTS

@@ -16,7 +16,7 @@ from bench.race import fastest
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
 POOL = concurrent.futures.ThreadPoolExecutor(CORES)
 PEERS = ("moreau", "daqp", "qpax", "jaxopt", "spams-bin", "scikit-learn", "skglm", "copt")
-PEERS += ("piqp", "clarabel", "osqp", "cvxpy", "scs")
+PEERS += ("piqp", "clarabel", "osqp", "cvxpy", "scs", "cvxpylayers", "diffcp")
 
 
 def processor():

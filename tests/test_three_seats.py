@@ -267,3 +267,12 @@ class Responder(players.Player):
 def test_what_cannot_be_played_is_refused(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+@pytest.mark.slow
+def test_minimize_plays_the_recipe_with_no_newton_step():
+    found = fg.minimize(f, X0, method=primal_dual(), **TERMS)
+    assert found.converged and found.rounds > 30
+    assert_allclose(found.value, LEAST, rtol=1e-8)
+    with pytest.raises(ValueError, match=r"`fg\.play` takes any method"):
+        fg.minimize(f, X0, method=primal_dual(0.1, 0.1), **TERMS)

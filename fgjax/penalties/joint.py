@@ -22,7 +22,7 @@ _KINDS = {
     "constraint": (ConvexSet, "fg.sets.Simplex()"),
     "penalty": (Penalty, "fg.penalties.L1(weight)"),
 }
-_USE_MINIMIZE = "`fg.minimize` takes any list of sets and penalties, with or without operators."
+_USE_MINIMIZE = "`fg.minimize` takes any list of sets and penalties, and so does `fg.play`."
 
 
 def _is_one(parameter: PyTree) -> bool:

@@ -124,7 +124,8 @@ def minimize(
         x0, warm_start = view.x0, view.warm_start(warm_start)
     dtype = working_dtype(x0)
     x = cast(x0, dtype)
-    method = suited(methods.auto() if method is None else method, problem.term, x)
+    method = methods.auto() if method is None else method
+    method = suited(method, problem.term, x, len(problem.couplings) > 0)
     _check_couplings(problem, method)
     problem = with_sparsity(problem, method, x, check_route(route))
     max_rounds = usual_rounds(problem, x, route) if max_rounds is None else max_rounds
@@ -158,11 +159,13 @@ def _posed(
 
 
 def _check_couplings(problem: Problem, method: Method) -> None:
-    if len(problem.couplings) and not (method.is_default and problem.term.has_prox):
+    is_tuned = method.is_default or method.finds_steps
+    if len(problem.couplings) and not (is_tuned and problem.term.has_prox):
         raise ValueError(
             f"`{problem.couplings.terms[0].name}` has no exact step together with the other terms, "
-            "so it needs a multiplier. Only the default method plays one, and it needs a "
-            "projection on every set. Leave `method` out, and give a `Custom` set a `project`."
+            "so it needs a multiplier. Only the default method and `primal_dual()` with no steps "
+            "play one here, and they need a projection on every set. Leave `method` out, and give "
+            "a `Custom` set a `project`. `fg.play` takes any method with a `multiplier_player`."
         )
 
 

@@ -13,7 +13,7 @@ from scipy import sparse
 from fgjax.base.convert import is_sparse
 from fgjax.base.dependence import Fact, fact_of, reads_of
 from fgjax.base.node import Keyed
-from fgjax.base.vectors import PyTree, ravel
+from fgjax.base.vectors import PyTree, cast, ravel
 from fgjax.linear.elimination import TooLarge
 from fgjax.linear.hessian import Smoothness, hessian_at, smoothness_of
 from fgjax.linear.sparsity import Sparsity
@@ -86,7 +86,7 @@ def _analysed(known: _Known) -> Sparsity | None:
         return block.operator.apply(v) if coupling is None else _linear(coupling, x)(v)
 
     def hessian(problem: Problem, x: PyTree, v: jax.Array) -> jax.Array:
-        return hessian_at(problem.objective.prepared(v.dtype), x, smoothness).product(v)
+        return hessian_at(cast(problem.objective, v.dtype), x, smoothness).product(v)
 
     size, smoothness, blocks = known.traced(outline)
     if smoothness is Smoothness.NONE or not size:
