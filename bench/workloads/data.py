@@ -3,7 +3,9 @@
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
+import scipy.sparse
 from sklearn.datasets import load_digits
+from sklearn.feature_extraction.text import TfidfTransformer
 
 
 def single(*arrays):
@@ -106,3 +108,22 @@ def bootstrap_data(count, rows, columns, seed):
     A = rng.normal(size=(rows, columns))
     labels = rng.logistic(size=rows) < A @ rng.normal(size=columns) * 2 / columns**0.5
     return single(A, 2.0 * labels - 1, rng.multinomial(rows, np.full(rows, 1 / rows), count) / rows)
+
+
+def text_data(documents, words, seed):
+    """Tf-idf rows of unit norm, from words with Zipf's frequencies, and labels of two topics.
+
+    A document has about 150 words. One word in ten is more frequent in one topic than in the other.
+    """
+    rng = np.random.default_rng(seed)
+    signs = rng.choice([-1.0, 1.0], documents)
+    leaning = rng.normal(size=words) * (rng.random(words) < 0.1) / 2
+    frequencies = rng.permutation(1 / np.arange(3, words + 3))
+    rows = np.repeat(np.arange(documents), 1 + rng.lognormal(4.7, 0.8, documents).astype(int))
+    columns = np.zeros_like(rows)
+    for sign in (-1, 1):
+        chances, is_of_topic = frequencies * np.exp(sign * leaning), signs[rows] == sign
+        columns[is_of_topic] = rng.choice(words, is_of_topic.sum(), p=chances / chances.sum())
+    counts = scipy.sparse.csr_matrix((np.ones(len(rows)), (rows, columns)), (documents, words))
+    features = TfidfTransformer().fit_transform(counts)
+    return features.astype(np.float32), signs.astype(np.float32)

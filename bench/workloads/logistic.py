@@ -1,4 +1,4 @@
-"""One L1-penalised logistic regression."""
+"""L1-penalised logistic regressions: one on a dense table, and a path on sparse text."""
 
 import functools
 
@@ -11,9 +11,10 @@ import skglm
 from sklearn.linear_model import LogisticRegression
 
 import fgjax as fg
+from bench.machine import CORES, POOL
 from bench.race import TOLERANCES, Entry, Workload
-from bench.workloads.common import our_single_entries
-from bench.workloads.data import correlated_data, single
+from bench.workloads.common import DEFAULTS, our_single_entries
+from bench.workloads.data import correlated_data, single, text_data
 
 
 def loss(x, A, signs):
@@ -39,8 +40,14 @@ def with_jaxopt(step, A, weight, signs, tol):
 def lower_bound(x, A, signs, weight):
     """On the minimum: the dual's value at x's residual, scaled to be feasible."""
     p = scipy.special.expit(-signs * (A @ x))
-    p /= max(abs((p * signs) @ A).max() / len(A) / weight, 1)
+    p /= max(abs((p * signs) @ A).max() / len(signs) / weight, 1)
     return np.mean(scipy.special.entr(p) + scipy.special.entr(1 - p))
+
+
+def by_liblinear(A, signs, weight, tol):
+    settings = {"l1_ratio": 1, "solver": "liblinear", "fit_intercept": False, "tol": tol}
+    model = LogisticRegression(C=1 / weight / len(signs), random_state=0, **settings)
+    return model.fit(A, signs).coef_
 
 
 def logistic(rows, columns, seed, fraction=0.02):
@@ -66,8 +73,7 @@ def logistic(rows, columns, seed, fraction=0.02):
         return skglm.GeneralizedLinearEstimator(*parts).fit(by_column["float32"], labels).coef_
 
     def with_liblinear(tol):
-        settings = {"l1_ratio": 1, "solver": "liblinear", "fit_intercept": False, "tol": tol}
-        return LogisticRegression(C=1 / weight / rows, **settings).fit(by_row, labels).coef_
+        return by_liblinear(by_row, labels, weight, tol)
 
     exact = with_skglm(1e-10).ravel()
     best = lower_bound(exact, by_row, labels, weight)
@@ -94,3 +100,67 @@ def logistic(rows, columns, seed, fraction=0.02):
 
 def sparse_logistic(**size):
     return logistic(**size, fraction=0.3)
+
+
+def next_on_path(f, weight, last, tol):
+    start, penalty = np.zeros(f.A.shape[1], "f"), fg.penalties.L1(weight)
+    return fg.minimize(f, start, penalty=penalty, warm_start=last, tol=tol)
+
+
+def text_path(documents, words, seed):
+    """Eight weights, from a half to a two-hundredth of the least at which the solution is 0."""
+    features, labels = text_data(documents, words, seed)
+    by_row, by_column = features.astype(float), features.astype(float).tocsc()
+    weights = abs(labels @ by_row).max() / 2 / documents * np.geomspace(0.5, 0.005, 8)
+
+    def ours(solve, tol):
+        f, solutions = fg.objectives.Logistic(features, labels), [None]
+        for weight in weights:
+            solutions.append(solve(f, weight, solutions[-1], tol))
+        return [solution.x for solution in solutions[1:]]
+
+    def with_liblinear(each, tol):  # it has no warm start
+        return list(each(lambda weight: by_liblinear(by_row, labels, weight, tol), weights[::-1]))[
+            ::-1
+        ]
+
+    def with_skglm(tol):
+        model, path = (
+            skglm.SparseLogisticRegression(tol=tol, fit_intercept=False, warm_start=True),
+            [],
+        )
+        for weight in weights:
+            path.append(model.set_params(alpha=weight).fit(by_column, labels).coef_.copy())
+        return path
+
+    def values(path):
+        x = np.array(path, float).reshape(len(weights), words)
+        return np.logaddexp(0, -labels * (x @ by_column.T)).mean(axis=1) + weights * abs(x).sum(
+            axis=1
+        )
+
+    exact = with_liblinear(map, 1e-8)
+    best = [lower_bound(x[0], by_row, labels, w) for x, w in zip(exact, weights, strict=True)]
+    assert max(values(exact) / best - 1) < 1e-5, "the reference is not optimal"
+
+    ways = {"fgjax": next_on_path, "fgjax, `jax.jit`": jax.jit(next_on_path)}
+    return Workload(
+        f"{documents:,} × {words:,} with {features.nnz:,} entries",
+        lambda path: max(values(path) / best - 1),
+        1e-4,
+        [
+            *(
+                Entry(name, functools.partial(ours, way), DEFAULTS, "ours")
+                for name, way in ways.items()
+            ),
+            Entry("liblinear", functools.partial(with_liblinear, map)),
+            Entry("skglm, ProxNewton", with_skglm),
+            Entry(
+                f"liblinear, {CORES} weights at once",
+                functools.partial(with_liblinear, POOL.map),
+                role="listed",
+            ),
+        ],
+        least_flops=2 * len(weights) * features.nnz,
+        least_bytes=8 * features.nnz,
+    )

@@ -196,7 +196,8 @@ def exact_cone_programs(P, q, A, b, sizes):
 def clarabel_entries(P, q, A, b, sizes):
     """min ½xᵀPx + qᵀx, with b − Ax in a zero, a nonnegative and a second-order cone of `sizes`.
 
-    A fourth size counts exponential cones. P and A are dense with a leading axis, or else sparse and shared.
+    A fourth size counts exponential cones. P and A are dense with a leading axis, or else sparse
+    and shared.
     """
     if scipy.sparse.issparse(P):
         P, A = [P] * len(q), [A] * len(q)

@@ -6,8 +6,10 @@ import jax
 import jax.numpy as jnp
 
 from fgjax.base.node import Node, static
-from fgjax.base.vectors import PyTree, Scalar
+from fgjax.base.vectors import PyTree, Scalar, largest, ratio, where
+from fgjax.objectives import matrices
 from fgjax.objectives.base import Located, Objective
+from fgjax.objectives.slices import sliced
 
 
 class ModelColumns(Node):
@@ -36,6 +38,35 @@ class ModelColumns(Node):
         """A pytree like x that is True where those points may be nonzero."""
         coef = jnp.zeros(self.shape, bool).at[indices].set(True)
         return self.model.joined(coef, jnp.ones(self.shape[1:], bool))
+
+
+class SparseColumns(ModelColumns):
+    """Those of a sparse matrix. They are read where they lie, so a set may have any size."""
+
+    def within(self, is_kept: jax.Array) -> tuple[Objective, PyTree]:
+        """`restricted` and `mask`, for the columns that are marked."""
+        coef = jnp.broadcast_to(self._by_column(is_kept), self.shape)
+        part = self.model._replace(A=sliced(self.model.A).within(is_kept))
+        return part, self.model.joined(coef, jnp.ones(self.shape[1:], bool))
+
+    def metric(self) -> PyTree:
+        """The columns' squared norms as a pytree like x, relative to the largest.
+
+        They differ as widely as the frequencies of words do, so one step size would suit few.
+        """
+        A = self.model.A
+        shares = self.model.weighted(jnp.ones(A.shape[0], A.dtype))
+        coef = jnp.broadcast_to(self._by_column(matrices.squared_adjoint(A, shares)), self.shape)
+        squares = self.model.joined(coef, jnp.broadcast_to(shares.sum(), self.shape[1:]))
+        top, least = largest(squares), jnp.finfo(A.dtype).eps ** 2
+
+        def relative(part: jax.Array) -> jax.Array:
+            return where(jnp.isfinite(top), jnp.maximum(ratio(part, top, 1), least), 1)
+
+        return jax.tree.map(relative, squares)
+
+    def _by_column(self, vector: jax.Array) -> jax.Array:
+        return vector.reshape(self.width, *(1,) * (len(self.shape) - 1))
 
 
 class _Restricted(Objective):

@@ -20,9 +20,10 @@ from fgjax.base.precision import matmul
 from fgjax.base.vectors import PyTree, Scalar, cast, ratio, row_major, total, where
 from fgjax.objectives import matrices
 from fgjax.objectives.base import Columns, Tangent, refuse_args
-from fgjax.objectives.columns import ModelColumns
+from fgjax.objectives.columns import ModelColumns, SparseColumns
 from fgjax.objectives.composed import ImageLoss
 from fgjax.objectives.rows import as_weights, is_missing, row_conditions, row_factors
+from fgjax.objectives.slices import is_worth_slicing, sliced
 
 _WIDE = 64  # columns of A: with fewer, a working set saves less than it costs to choose
 
@@ -190,7 +191,8 @@ class LinearModel(ImageLoss):
         return self
 
     def prepared(self, dtype: Any) -> Self:
-        model = cast(self, dtype).cleaned()
+        model = cast(self, dtype)
+        model = (model._replace(A=sliced(model.A)) if is_worth_slicing(self.A) else model).cleaned()
         if self.weights is None:
             return model
         factors = row_factors(self._reduction, model.weights, self._rows)
@@ -234,8 +236,10 @@ class LinearModel(ImageLoss):
         return matmul(row_major(design.T) * curvatures[None], design)
 
     def columns(self, x: PyTree) -> Columns | None:
-        pays = not is_sparse(self.A) and self.A.size > matrices.LARGE and self.A.shape[1] >= _WIDE
-        return ModelColumns(self, self.parts(x)[0].shape) if pays else None
+        is_large = is_worth_slicing(self.A) if is_sparse(self.A) else self.A.size > matrices.LARGE
+        if not is_large or self.A.shape[1] < _WIDE:
+            return None
+        return (SparseColumns if is_sparse(self.A) else ModelColumns)(self, self.parts(x)[0].shape)
 
     def balancing(self, z: jax.Array) -> jax.Array:
         """A change after which the weighted slopes sum to 0 and are still a valid dual point.

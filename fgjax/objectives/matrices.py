@@ -54,7 +54,8 @@ def mapped(function: Callable[[jax.Array], jax.Array], matrix: Any) -> Any:
     """A function of each stored entry. A sparse entry that is in parts counts part by part."""
     if not is_sparse(matrix):
         return function(matrix)
-    return jax.tree.unflatten(jax.tree.structure(matrix), (function(matrix.data), matrix.indices))
+    (data, *pattern), structure = jax.tree.flatten(matrix)
+    return jax.tree.unflatten(structure, [function(data), *pattern])
 
 
 def _squared(matrix: Any) -> Any:

@@ -9,7 +9,7 @@ import optax
 from fgjax.base.members import is_live, worst_member
 from fgjax.base.vectors import PyTree, Scalar, inner, norm, select, where
 from fgjax.game.match import REFRESH_EVERY, MatchState
-from fgjax.mirrors import Euclidean
+from fgjax.mirrors import Euclidean, Mirror
 from fgjax.objectives.base import point_of
 from fgjax.optimality.error import Sizes, residual_of
 from fgjax.solve.setting import Setting
@@ -103,9 +103,10 @@ def played(
     rounds: jax.Array,
     length: jax.Array,
     active: jax.Array,
+    mirror: Mirror | None = None,
 ) -> MatchState:
-    """The game after `length` more rounds."""
-    match = setting.match
+    """The game after `length` more rounds, in the method's own mirror or in this one."""
+    match = setting.match if mirror is None else setting.match.in_mirror(mirror)
     if setting.plan.narrows:
         game = working_set.played(match, game, best, length, active)
     else:
@@ -127,11 +128,17 @@ class Approach(Rounds):
     On a large problem a certified gap can end the solve first.
     """
 
+    def __init__(self, setting: Setting) -> None:
+        super().__init__(setting)
+        problem, x = setting.problem, setting.start.point.x
+        self.scaled = working_set.scaled_mirror(problem, x) if setting.plan.narrows else None
+        self.mirror = self.scaled or Euclidean()
+
     def _curvature(self, game: MatchState) -> jax.Array:
         return jnp.asarray(self.setting.match.smoothness(game))
 
     def _stepped(self, x: PyTree, gradient: PyTree, curvature: jax.Array) -> tuple[PyTree, PyTree]:
-        return Euclidean().forward_backward(self.setting.problem.term, gradient, x, curvature)
+        return self.mirror.forward_backward(self.setting.problem.term, gradient, x, curvature)
 
     def init(self, state: State) -> _Memory:
         """A new game. Once Newton steps have failed, the rounds have their whole budget."""
@@ -151,7 +158,7 @@ class Approach(Rounds):
         length = stretch(setting, rounds, active)
         if setting.is_warm is not False:  # the warm point may be good as it is
             length = where(worst_member(active & (memory.played < 0) & (rounds == 0)), 0, length)
-        game = played(setting, memory.game, best, rounds, length, active)
+        game = played(setting, memory.game, best, rounds, length, active, self.scaled)
         x, normal = point_of(game.game.average), None
         if setting.plan.follows_gap:  # the step makes zeros exact, and comes with a subgradient
             x, normal = self._stepped(x, match.at_average(game)[1], self._curvature(game))
@@ -164,12 +171,13 @@ class Approach(Rounds):
         now = setting.unmeasured(trial, best.scales._replace(curvature=curvature))
         if memory.normal is None:
             x = self._stepped(trial.x, trial.gradient, curvature)[0]
-            residual = curvature * norm(optax.tree.sub(trial.x, x))
+            residual = curvature * norm(self.mirror.apply_metric(optax.tree.sub(trial.x, x)))
         else:
             now = now._replace(subgradient=optax.tree.add(trial.gradient, memory.normal))
             now, residual = now._replace(gap=setting.gap(now)), norm(now.subgradient)
         if setting.plan.stops_on_gap:
-            terms = curvature * inner(trial.x, trial.x) + norm(trial.gradient) * norm(trial.x)
+            square = inner(self.mirror.apply_metric(trial.x), trial.x)
+            terms = curvature * square + norm(trial.gradient) * norm(trial.x)
             sizes = Sizes(trial.value + trial.penalty, terms, 0 * terms)
             now = now._replace(
                 residual=residual_of(
@@ -178,8 +186,10 @@ class Approach(Rounds):
             )
         is_finite = trial.is_finite(start)
         is_better = is_finite & (best.point.fall_to(trial) >= -best.point.rounding_to(trial))
-        best = select(is_better, now, best)
-        hands_over = ~is_finite | (residual <= memory.near * best.scales.gradient)
+        is_near = residual <= memory.near * best.scales.gradient
+        if setting.plan.stops_on_gap:  # while it falls, it ends the solve sooner than Newton would
+            is_near &= ~(is_better & (now.gap < best.gap))
+        best, hands_over = select(is_better, now, best), ~is_finite | is_near
         # With no rounds left, a Newton step may still show that the point is right.
         measured = Measurements(residual=best.residual, gap=best.gap, is_final=False)
         return Outcome(best, memory, rounds + memory.played, measured, hands_over)
