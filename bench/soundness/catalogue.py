@@ -22,6 +22,7 @@ SIZE, ROWS = 16, 20
 MATRIX, LARGE = (4, 4), (128, SIZE)  # each row of a large variable meets the same matrices
 _FIXED = np.random.default_rng(0).integers(-4, 5, size=(24, 16)) / 4  # exact in both precisions
 _LIMITS = S.Box(np.where(np.arange(ROWS) < 3, 0, -np.inf), 0)  # three equations, then inequalities
+_ALPHAS = np.array([8, 1, 15, 4, 11, 6]) / 16
 
 BOTH_FORMS = ("function", "least squares")
 KINDS = ("mild", "nearly dependent", "uneven columns", "large offsets", "extreme units")
@@ -48,6 +49,30 @@ class Family(NamedTuple):
     @property
     def group(self):
         return "large" if self.shape == LARGE else "coupled" if self.coupled else "plain"
+
+
+class _Triples(S.ConvexSet):
+    """A vector's entries in a cone three at a time. The one or two left over are not negative."""
+
+    cone: S.ConvexSet
+
+    has_exact_derivative = True
+
+    def _apart(self, x):
+        whole = len(x) - len(x) % 3
+        return x[:whole].reshape(-1, 3), x[whole:]
+
+    def _both(self):
+        return S.Product((S.Rows(self.cone), S.NonNegative()))
+
+    def project(self, x):
+        return jnp.concatenate([part.ravel() for part in self._both().project(self._apart(x))])
+
+    def barrier(self, x, extras=None):
+        return self._both().barrier(self._apart(x))
+
+    def slack(self, x, g):
+        return self._both().slack(self._apart(x), self._apart(g))
 
 
 def _programmes(plain, limits=_LIMITS, **settings):
@@ -91,6 +116,8 @@ FAMILIES = {
     "Halfspace": Family(lambda r, s: (S.Halfspace(_FIXED[0], -r), None)),
     "Affine": Family(lambda r, s: (S.Affine(_FIXED[:3], r * _FIXED[:3, 0]), None)),
     "SecondOrderCone": Family(lambda r, s: (S.SecondOrderCone(), None)),
+    "ExponentialCone": Family(lambda r, s: (_Triples(S.ExponentialCone()), None)),
+    "PowerCone": Family(lambda r, s: (_Triples(S.PowerCone(_ALPHAS[:5])), None)),
     "PSDCone": Family(lambda r, s: (S.PSDCone(), None), shape=MATRIX),
     "Product": Family(lambda r, s: (S.Product(S.L1Ball(2 * r)), None)),
     "Custom set": Family(
@@ -117,6 +144,12 @@ FAMILIES = {
     ),
     "Simplex, L2Ball of": Family(_simplex, lambda r, s: (S.L2Ball(3 * r), None), summed=_ONES),
     "SecondOrderCone of": Family(_free, lambda r, s: (S.SecondOrderCone(), None)),
+    "ExponentialCone of": Family(_free, lambda r, s: (_Triples(S.ExponentialCone()), None)),
+    "PowerCone of": Family(
+        _free,
+        lambda r, s: (_Triples(S.PowerCone(_ALPHAS)), None),
+        forms=("quadratic",),
+    ),
     "Hinge of": Family(_free, lambda r, s: (None, P.Hinge(s / r))),
     "L1, Pinball of": Family(
         lambda r, s: (None, P.L1(s / r)), lambda r, s: (None, P.Pinball(0.75, s / r))
