@@ -18,8 +18,9 @@ Array = jax.Array
 Triple = Sequence[Array]  # a vector, entry by entry, so that its algebra fuses
 
 _NEWTON_STEPS = 4  # for the conjugate barrier's gradient, from a guess within a factor of 2
-_HALVINGS = 7
-_RANGE = 8.0
+_SLOWEST = 0.99  # of the speeds that matter: any less allows a whole step with room to spare
+_EXCESS = -8.0, 24.0  # the range that is searched, as logarithms of a speed less the slowest
+_HALVINGS = 8  # of that range, which finds a short step to within an eighth
 
 
 def _apart(u: Array) -> Triple:
@@ -79,8 +80,9 @@ class _Nonsymmetric(Cone):
 
     def start(self, y: Array, size: Array, mu: Array) -> Iterate:
         centre = jnp.stack(self._centre(y[..., 0]), axis=-1)
-        size = size + jnp.sqrt(_dot(_apart(y), _apart(y)))[..., None]
-        return Iterate(size * centre, mu / size * centre, jnp.zeros(0, y.dtype))
+        # A large y raises s·z above μ. Shrinking z to make up for it would cost more steps.
+        reach = size + jnp.sqrt(_dot(_apart(y), _apart(y)))[..., None]
+        return Iterate(reach * centre, mu / size * centre, jnp.zeros(0, y.dtype))
 
     def degree(self, y: Array) -> int:
         return y.size
@@ -97,8 +99,7 @@ class _Nonsymmetric(Cone):
         ds = _plus(own, -mu, other)
         dz = _plus(tuple(_dot(column, z) / mu for column in columns), -1, own)
         # On the central path both differences vanish, and any direction across s will do.
-        product = _dot(ds, dz)
-        is_central = ~(product > jnp.finfo(mu.dtype).eps ** 0.5)
+        is_central = ~(_dot(ds, dz) > jnp.finfo(mu.dtype).eps ** 0.5)
         across = own[1], -own[0], 0 * mu
         ds, dz = (
             [where(is_central, *pair) for pair in zip(across, d, strict=True)] for d in (ds, dz)
@@ -126,16 +127,17 @@ class _Nonsymmetric(Cone):
         return Iterate(y - at.s, jnp.stack(dz, axis=-1), at.free)
 
     def speed(self, at: Iterate, scaling: Any, way: Iterate) -> Array:
-        """By bisection on the logarithm of the amount by which the speed exceeds 1."""
+        """By bisection, which is finest for the long steps."""
+        width = _EXCESS[1] - _EXCESS[0]
 
-        def halved(index: Array, low: Array) -> Array:
-            middle = low + _RANGE / 2.0**index
-            length = 1 / (0.99 + jnp.exp(middle))
+        def halved(index: Array, safe: Array) -> Array:
+            trial = safe - width / 2 ** (index + 1)
+            length = 1 / (_SLOWEST + jnp.exp(trial))
             s, z = (_apart(u + length * du) for u, du in zip(at[:2], way[:2], strict=True))
-            return where(jnp.all(self._is_inside(s, z)), low, middle)
+            return where(jnp.all(self._is_inside(s, z)), trial, safe)
 
-        low = jax.lax.fori_loop(0, _HALVINGS, halved, jnp.full((), -_RANGE, at.s.dtype))
-        return 0.99 + jnp.exp(low + 2 * _RANGE / 2**_HALVINGS)
+        safe = jax.lax.fori_loop(0, _HALVINGS, halved, jnp.full((), _EXCESS[1], at.s.dtype))
+        return _SLOWEST + jnp.exp(safe)
 
 
 class Exponential(_Nonsymmetric):
