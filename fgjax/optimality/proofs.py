@@ -33,6 +33,8 @@ def _proved(
         shares = jnp.finfo(sizes.dtype).eps ** jnp.array(_SMALL_ENTRIES, sizes.dtype)
         return jax.lax.map(without_small, shares).any()
 
+    if is_due is True:
+        return check()
     return is_due & jax.lax.cond(worst_member(is_due), check, lambda: False)
 
 
@@ -43,7 +45,7 @@ def is_infeasible(
     growth: jax.Array,
     lengths: jax.Array,
     eps: Scalar,
-    is_due: jax.Array,
+    is_due: Scalar,
     completed: Map = jnp.asarray,
     noise: Scalar = 0.0,
 ) -> jax.Array:

@@ -13,11 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from fgjax.base.members import is_live, worst_member
-from fgjax.base.vectors import ROUNDINGS, clip, largest, ratio, ravel, select, total, where
+from fgjax.base.vectors import ROUNDINGS, Scalar, clip, largest, ratio, ravel, select, total, where
 from fgjax.linear.solvers import pushed_solver_for
 from fgjax.linear.system import Curvature, Part, System
 from fgjax.numerics.cones import Cone, Iterate, Limit
 from fgjax.numerics.operators import Operator, composed, matrix_operator
+from fgjax.optimality.duality import balanced
+from fgjax.optimality.proofs import is_infeasible
 from fgjax.optimality.scaling import longest_step
 from fgjax.optimality.splitting import Block, Splitting
 from fgjax.steps.model import Model
@@ -27,7 +29,10 @@ _FACE_GAP = 1e-9  # the relative gap at which the central path has shown the fac
 _LEAST_GAP = 1e-11  # below this, the dual residual grows faster than the gap falls
 _MARGIN = 10  # by which the gap stays under a tolerance, to leave room for the residuals
 _TO_BOUNDARY = 0.99  # the share of the longest step that is taken
-_PATIENCE = 12  # steps in which the error must halve
+_PATIENCE = 24  # steps in which the error must halve
+_SUSPICIOUS = 2  # such steps, after which the multipliers are tried as a proof of infeasibility
+_SHORT, _WIDENING, _MOST_STARTS = 0.05, 30.0, 4  # a step that calls for a start this much wider
+_SPARSE_DUAL = 40, 10  # a sparse factor bears so much less dual weight; in roundings where f curves
 _DIVERGENCE = 1e8  # of the gap: the rows conflict, which the polish can still prove from here
 _FAILURE = 100.0  # the growth of the primal regularisation when the matrix is not definite
 
@@ -134,16 +139,21 @@ class PathEnd(NamedTuple):
     multipliers: jax.Array
     steps: jax.Array
     gap: jax.Array | None  # of duality, with what is left of the start's residuals
+    is_infeasible: jax.Array
 
 
 class _Carry(NamedTuple):
     point: PathPoint
+    first_gap: jax.Array
     infeasibility: jax.Array  # the share of the start's residuals that is left
     boost: jax.Array  # of the primal regularisation
     record: jax.Array  # the error when it last halved
     idle: jax.Array
     steps: jax.Array
+    starts: jax.Array
     goes_on: jax.Array
+    restarts: jax.Array
+    is_infeasible: jax.Array
 
 
 class InteriorPoint:
@@ -175,12 +185,13 @@ class InteriorPoint:
 
         return jnp.concatenate([metric, *map(of_extras, filter(extras_of, splitting.blocks))])
 
-    def first(self) -> PathPoint:
+    def first(self, x: jax.Array | None = None, width: Scalar = 1.0) -> PathPoint:
         """A point on the central path of a shifted problem, far from every boundary."""
-        x, model, metric = self.start, self.model, self.metric(self.start, self.gradient)
+        model, metric = self.model, self.metric(self.start, self.gradient)
+        x = self.start if x is None else x
         lengths = model.lengths + abs(model.x)
         gains = self.gradient / metric * self.gradient
-        mu = largest((gains, metric[: len(lengths)] * lengths * lengths))
+        mu = width**2 * largest((gains, metric[: len(lengths)] * lengths * lengths))
         starts = [
             each.cone.start(each.image(x), jnp.sqrt(mu * each.steps(metric)), mu)
             for each in self.constraints
@@ -214,8 +225,14 @@ class InteriorPoint:
         metric, mu = self.metric(at.x, gradient), self.mean_gap(at)
         pairs = list(zip(self.constraints, at.cones, strict=True))
         scalings = [each.cone.scaling(own) for each, own in pairs]
+        stiff = metric
+        if self.hessian.sparsity is not None:
+            eps = jnp.finfo(gradient.dtype).eps
+            stiff = (
+                _SPARSE_DUAL[0] * metric + weight / (_SPARSE_DUAL[1] * eps) * self.hessian.diagonal
+            )
         deltas = [
-            weight * jnp.minimum(each.steps(metric, weight**2), self.longest[each.block])
+            weight * jnp.minimum(each.steps(stiff, weight**2), self.longest[each.block])
             for each in self.constraints
         ]
         images = [each.image(at.x) for each in self.constraints]
@@ -257,38 +274,71 @@ class InteriorPoint:
 
         With a `goal`, it goes on until the point itself may meet that tolerance.
         """
-        model, size = self.model, len(self.model.x)
+        model = self.model
         tol: Any = max(_FACE_GAP, ROUNDINGS * model.eps)
         if goal is not None:
             tol = clip(goal / _MARGIN, max(_LEAST_GAP, ROUNDINGS * model.eps), tol)
 
         def advance(last: _Carry) -> _Carry:
-            at = last.point
-            move = at.x - self.start
-            curved = self.hessian.product(move)
-            way, length = self.step(at, self.gradient + curved, last.boost)
-            is_sound = jnp.isfinite(length + total(way.x))
-            point = at.moved(length, way)
-            diverges = is_sound & (point.complementarity() > _DIVERGENCE * first_gap)
-            point = select(is_sound & ~diverges, point, at)
-            infeasibility = last.infeasibility * where(is_sound, 1 - length, 1)
-            sizes = model.sizes(at.x[:size], curved[:size], 0.0)
-            gap = point.complementarity()
-            error = gap + infeasibility * first_gap
-            idle = where(error <= last.record / 2, 0, last.idle + 1)
-            goes_on = (error > tol * sizes.size + tol**2 * first_gap) & (idle < _PATIENCE)
-            goes_on &= (last.steps + 1 < limit) & ~diverges
-            boost = last.boost * where(is_sound, 1, _FAILURE)
-            record, steps = where(idle == 0, error, last.record), last.steps + 1
-            now = _Carry(point, infeasibility, boost, record, idle, steps, goes_on)
-            return select(is_live(last.goes_on), now, last)
+            return select(is_live(last.goes_on), self._advanced(last, tol, limit), last)
 
-        first, one, count = self.first(), jnp.ones((), model.x.dtype), jnp.int32(0)
-        first_gap = first.complementarity()
-        start = _Carry(first, one, one, one * jnp.inf, count, count, limit > 0)
-        end = jax.lax.while_loop(lambda carry: worst_member(carry.goes_on), advance, start)
-        gap = None if goal is None else end.point.complementarity() + end.infeasibility * first_gap
-        return PathEnd(end.point.x[:size], self.multipliers(end.point), end.steps, gap)
+        def begun(last: _Carry) -> _Carry:
+            first = self.first(last.point.x, _WIDENING**last.starts)
+            gap, starts = first.complementarity(), last.starts + 1
+            progress = one * jnp.inf, count, last.steps, starts
+            now = _Carry(first, gap, one, last.boost, *progress, last.restarts, no, no)
+            end = jax.lax.while_loop(lambda carry: worst_member(carry.goes_on), advance, now)
+            return select(is_live(last.restarts), end, last)
+
+        one, count, no = jnp.ones((), model.x.dtype), jnp.int32(0), jnp.asarray(False)
+        none = jax.tree.map(jnp.zeros_like, jax.eval_shape(self.first))._replace(x=self.start)
+        start = _Carry(none, one, one, one, one, count, count, 0 * one, no, limit > 0, no)
+        end = jax.lax.while_loop(lambda carry: worst_member(carry.restarts), begun, start)
+        gap = end.point.complementarity() + end.infeasibility * end.first_gap
+        found = end.point.x[: len(model.x)], self.multipliers(end.point), end.steps
+        return PathEnd(*found, None if goal is None else gap, end.is_infeasible)
+
+    def _advanced(self, last: _Carry, tol: Scalar, limit: jax.Array) -> _Carry:
+        """One step, and whether to go on, to start again or to stop."""
+        model, size, at = self.model, len(self.model.x), last.point
+        curved = self.hessian.product(at.x - self.start)
+        way, length = self.step(at, self.gradient + curved, last.boost)
+        is_sound = jnp.isfinite(length + total(way.x))
+        point = at.moved(length, way)
+        diverges = is_sound & (point.complementarity() > _DIVERGENCE * last.first_gap)
+        point = select(is_sound & ~diverges, point, at)
+        infeasibility = last.infeasibility * where(is_sound, 1 - length, 1)
+        error = point.complementarity() + infeasibility * last.first_gap
+        idle = where(error <= last.record / 2, 0, last.idle + 1)
+        aim = tol * model.sizes(at.x[:size], curved[:size], 0.0).size + tol**3 * last.first_gap
+        is_infeasible = self._is_infeasible(point, (idle >= _SUSPICIOUS) | diverges)
+        may_go_on = (error > aim) & (last.steps + 1 < limit) & ~is_infeasible
+        # Short steps while the residuals last show that the solution lies far beyond the start.
+        restarts = (length < _SHORT) & (infeasibility > tol) & (last.starts < _MOST_STARTS)
+        return last._replace(
+            point=point,
+            infeasibility=infeasibility,
+            boost=last.boost * where(is_sound, 1, _FAILURE),
+            record=where(idle == 0, error, last.record),
+            idle=idle,
+            steps=last.steps + 1,
+            goes_on=may_go_on & ~restarts & ~diverges & (idle < _PATIENCE),
+            restarts=may_go_on & restarts,
+            is_infeasible=is_infeasible,
+        )
+
+    def _is_infeasible(self, at: PathPoint, is_due: jax.Array) -> jax.Array:
+        """Whether the multipliers, which grow without end where rows conflict, prove that."""
+        model, splitting, x = self.model, self.model.splitting, at.x[: len(self.model.x)]
+
+        def checked() -> jax.Array:
+            claim = x, splitting.nearest(splitting.image(x)), self.multipliers(at)
+            completed = functools.partial(balanced, splitting, x, 0 * x)
+            return is_infeasible(splitting, *claim, model.lengths, model.eps, True, completed)
+
+        if not splitting.coupled:
+            return jnp.asarray(False)
+        return is_due & jax.lax.cond(worst_member(is_due), checked, lambda: False)
 
     def multipliers(self, at: PathPoint) -> jax.Array:
         """The multipliers of the blocks, from those of their cones."""

@@ -282,7 +282,7 @@ class _Search:
             tries=where(is_accepted | probes, 0, last.tries + 1),
             was_small=is_accepted & verdict.is_small & (last.damping == 0),
             idle=idle,
-            seeks_face=last.seeks_face & ~probes,
+            seeks_face=last.seeks_face | probes,
             has_ray=last.has_ray | response.has_ray,
             is_probe=probes,
             goes_on=(status == RUNNING) & ~hands_back,

@@ -86,25 +86,27 @@ def _along_the_central_path(
     model: Model, multipliers: jax.Array, seeks_face: jax.Array, goal: Goal
 ) -> Response:
     """The interior-point method where it `seeks_face`, and then the polish."""
-    # On a curved face that is degenerate the polish is slow, so the path's end may be the answer.
-    may_end = any(map(is_curved, model.splitting.blocks))
+    # The polish is slow on a degenerate face that is curved or large, so the path's end may do.
+    may_end = model.hessian.sparsity is not None or any(map(is_curved, model.splitting.blocks))
     unknown = jnp.full_like(model.value, jnp.inf) if may_end else None
-    as_given = PathEnd(model.x, multipliers, jnp.int32(0), unknown)
+    as_given = PathEnd(model.x, multipliers, jnp.int32(0), unknown, jnp.asarray(False))
 
     def followed() -> PathEnd:
         found = InteriorPoint(model).run(
-            seeks_face * goal.steps // 2, goal.tol if may_end else None
+            seeks_face * goal.steps * 3 // 4, goal.tol if may_end else None
         )
         return select(is_live(seeks_face), found, as_given)
 
     is_due = worst_member(seeks_face & (goal.steps > 0))
-    x, multipliers, steps, gap = jax.lax.cond(is_due, followed, lambda: as_given)
+    x, multipliers, steps, gap, is_infeasible = jax.lax.cond(is_due, followed, lambda: as_given)
     # The penalty at a far start says nothing of the scale here.
     splitting = model.splitting
     costs = [splitting.value(splitting.nearest(splitting.image(v))) for v in (x, 0 * x)]
     model = model._replace(penalty=jnp.minimum(abs(model.penalty), largest(costs)))
-    response = Polish(model, x, goal._replace(steps=goal.steps - steps)).run(multipliers, gap)
-    return response._replace(steps=response.steps + steps)
+    left = where(is_infeasible, jnp.minimum(goal.steps, 1), goal.steps - steps)
+    response = Polish(model, x, goal._replace(steps=left)).run(multipliers, gap)
+    is_infeasible |= response.is_infeasible
+    return response._replace(steps=response.steps + steps, is_infeasible=is_infeasible)
 
 
 def _expected(
