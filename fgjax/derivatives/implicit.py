@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, NoReturn
 import jax
 import jax.numpy as jnp
 
+from fgjax.base.pairing import Pairing
 from fgjax.base.precision import at_full_precision
 from fgjax.base.unstable import Primitive, SymbolicZero, ad, batching, mlir
 from fgjax.base.vectors import (
@@ -82,7 +83,7 @@ def solved_or_nan(
     zero, so a failed member of a batch that the loss masks out does not spoil what all share.
     """
     # One vector, because JAX cannot differentiate a solve in which only some leaves move.
-    joined, unravel = ravel((target, causes))
+    joined, unravel = ravel((target, Pairing.of(causes).real(causes)))
 
     def extended(operator: Map, given: jax.Array) -> jax.Array:
         target, causes = unravel(given)

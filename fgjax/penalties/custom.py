@@ -1,5 +1,6 @@
 """A penalty from the user's own functions."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -10,7 +11,8 @@ import optax
 
 from fgjax.base.checks import same_shapes
 from fgjax.base.closures import Closure, arrays_of, trace
-from fgjax.base.convert import as_data, as_pytree
+from fgjax.base.convert import as_data, as_pytree, is_complex
+from fgjax.base.pairing import Pairing
 from fgjax.base.vectors import PyTree, Scalar, inner, working_dtype
 from fgjax.penalties.base import Penalty, share_within
 from fgjax.sets.base import Slack
@@ -75,6 +77,16 @@ class Custom(Penalty):
 
         functions = {name: traced(name, function) for name, function in self.functions.items()}
         return self._replace(functions=functions, params=tuple(arrays_of(self.params)))
+
+    def on_pairs(self, x: PyTree) -> Penalty:
+        pairing = Pairing.of(x)
+
+        def real(name: str, v: PyTree, *rest: Any) -> Any:
+            result = self.functions[name](pairing.complex(v), *rest)
+            return pairing.real(result) if name == "prox" else result
+
+        functions = {name: functools.partial(real, name) for name in self.functions}
+        return Custom(**functions, params=self.params) if is_complex(x) else self
 
     def _number(self, name: str, x: PyTree) -> jax.Array:
         return jnp.asarray(self.functions[name](x, *self.params), working_dtype(x))

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from fgjax.base.convert import as_point
+from fgjax.base.convert import as_point, is_complex
 from fgjax.base.node import Condition, enforce, is_valid, static
+from fgjax.base.pairing import through_pairs
 from fgjax.base.vectors import PyTree, ratio, ravel, where, working_dtype
 from fgjax.numerics.cones import Limit
 from fgjax.sets.base import ConvexSet, Limits, LinearRows, Slack
@@ -28,6 +29,9 @@ class _Whole(ConvexSet):
 
     def project(self, x: PyTree) -> PyTree:
         return x
+
+    def on_pairs(self, x: PyTree) -> Self:
+        return self
 
     def slack(self, x: PyTree, g: PyTree) -> Slack:
         return free_slack(x, g)
@@ -98,7 +102,9 @@ class Blocks(ConvexSet):
             getattr(part, name)  # or an AttributeError
 
         def operation(x: PyTree) -> PyTree:
-            x = as_point(x, argument)
+            x = as_point(x, argument, allows_complex=True)
+            if is_complex(x):
+                return through_pairs(getattr(self.on_pairs(x), name), x)
             return assembled(self.apply(name, x), x)
 
         return operation
@@ -195,6 +201,10 @@ class Product(Blocks):
     def bind(self, x: PyTree) -> Self:
         bound = self.each([part.bind for part in self.parts()], x)
         return self._replace(sets=self._structure().unflatten(bound))
+
+    def on_pairs(self, x: PyTree) -> Self:
+        parts = self.each([part.on_pairs for part in self.parts()], x)
+        return self._replace(sets=self._structure().unflatten(parts))
 
     def as_limits(self) -> Limits | None:
         if not all(part.is_separable for part in self.parts()):
@@ -329,6 +339,9 @@ class Rows(Blocks):
         for each in stack, rows:
             enforce("Rows", each.conditions())
         return rows
+
+    def on_pairs(self, x: PyTree) -> Self:
+        return self._replace(set=self.set.on_pairs(*self.blocks(x)))
 
     def as_limits(self) -> Limits | None:
         # The bounds of a row broadcast over the matrix.

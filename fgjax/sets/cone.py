@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from fgjax.base.checks import every
-from fgjax.base.convert import as_point
+from fgjax.base.convert import as_point, is_complex
 from fgjax.base.node import Condition, static
 from fgjax.base.vectors import PyTree, Scalar, inner, norm, where
 from fgjax.base.warning import warn
@@ -89,6 +89,14 @@ class SecondOrderCone(ConvexSet):
         height = length / 2 + bound / 2
         onto = where(jnp.isinf(height) & (ray == 0), 0, height * ray)
         return restore(where(length <= bound, v, where(length <= -bound, 0, onto)))
+
+    def on_pairs(self, x: PyTree) -> ConvexSet:
+        if is_complex([leaf for _, leaf in _entries(x)[-1:]]):
+            raise TypeError(
+                "SecondOrderCone: the last entry bounds the norm, so it must be real. Write "
+                "`SecondOrderCone().of(lambda z: (z[:-1], z[-1].real))`."
+            )
+        return self
 
     def barrier(self, x: PyTree, extras: Any = None) -> list[Limit] | None:
         return [(SecondOrder(), flatten(x)[0])]

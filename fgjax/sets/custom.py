@@ -5,7 +5,8 @@ from collections.abc import Callable
 from typing import Any, Self
 
 from fgjax.base.closures import arrays_of, trace
-from fgjax.base.convert import as_data, as_point, as_pytree
+from fgjax.base.convert import as_data, as_point, as_pytree, is_complex
+from fgjax.base.pairing import Pairing
 from fgjax.base.vectors import PyTree, widened
 from fgjax.sets.base import ConvexSet
 from fgjax.sets.subclassing import checked_point
@@ -73,3 +74,13 @@ class Custom(ConvexSet):
             oracle=traced(self.oracle, "lmo"),
             params=tuple(arrays_of(self.params)),
         )
+
+    def on_pairs(self, x: PyTree) -> ConvexSet:
+        if not is_complex(x):
+            return self
+        pairing = Pairing.of(x)
+
+        def real(function: Any) -> Any:
+            return function and (lambda v, *rest: pairing.real(function(pairing.complex(v), *rest)))
+
+        return Custom(real(self.projection), real(self.oracle), self.params)

@@ -1,5 +1,6 @@
 """Balls of norms of the singular values."""
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, Self
 
@@ -7,7 +8,9 @@ import jax
 import jax.numpy as jnp
 
 from fgjax.base.checks import is_traced
+from fgjax.base.convert import is_complex
 from fgjax.base.node import Condition
+from fgjax.base.pairing import embedded, unembedded
 from fgjax.base.precision import matmul
 from fgjax.base.vectors import PyTree, Scalar, inner, root, where
 from fgjax.numerics import lp
@@ -29,8 +32,46 @@ class MatrixBall(Ball):
         one_matrix(x, type(self).__name__)
         return super().bind(x)
 
+    def on_pairs(self, x: PyTree) -> ConvexSet:
+        if not is_complex(x):
+            return self
+        unit = self._replace(radius=1.0, center=None)
+        unit.bind(jax.tree.map(lambda z: jnp.zeros(z.shape), x))
+        return _ComplexBall(unit)._replace(radius=self.radius, center=self.paired_center(x))
+
     def _shaped(self, v: jax.Array, like: PyTree) -> jax.Array:
         return v.reshape(one_matrix(like, type(self).__name__)[0].shape)
+
+
+class _ComplexBall(Ball):
+    """A matrix ball on pairs, through the real matrix that has each singular value twice."""
+
+    unit: MatrixBall
+    radius: Scalar = 1.0
+    center: PyTree = None
+
+    @property
+    def _doubling(self) -> Scalar:
+        """The real matrix's norm over that of the complex one."""
+        return 2 ** (1 / getattr(self.unit, "p", 1))
+
+    def _mapped(self, function: Callable[..., jax.Array], v: jax.Array, like: PyTree) -> jax.Array:
+        matrix = embedded(v.reshape(jax.tree.leaves(like)[0].shape))
+        return unembedded(function(matrix.ravel(), like=matrix).reshape(matrix.shape)).ravel()
+
+    def project_centred(self, v: jax.Array, radius: jax.Array, like: PyTree) -> jax.Array:
+        project = functools.partial(self.unit.project_centred, radius=self._doubling * radius)
+        return self._mapped(project, v, like)
+
+    def unit_lmo(self, g: jax.Array, like: PyTree) -> jax.Array:
+        return self._doubling * self._mapped(self.unit.unit_lmo, g, like)
+
+    def slack(self, x: PyTree, g: PyTree) -> Slack:
+        v, restore = flatten(x)
+        centred = restore(self.shifted(v, x, -1))
+        ball = self.unit._replace(radius=self._doubling * self.radius)
+        scale, amount = ball.slack(*(embedded(*jax.tree.leaves(each)) for each in (centred, g)))
+        return Slack(scale, amount / 2)
 
 
 def _finite_equivalent(matrix: jax.Array, radius: jax.Array, keeps_rest: Any = False) -> jax.Array:
