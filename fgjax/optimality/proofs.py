@@ -61,14 +61,16 @@ def is_infeasible(
     data = row_sizes(splitting, points, lengths * jnp.minimum(largest(x / lengths), 1))
     lengths = lengths * (1 + largest(x / lengths))
     sizes = splitting.magnitude(lengths) + abs(points)
+    is_separable = splitting.mask(lambda block: block.term.is_separable)
 
     def proves(growth: jax.Array) -> jax.Array:
         growth = completed(growth)
         reach = ratio(splitting.pooled(sizes, largest), splitting.pooled(abs(growth), largest))
         # Projecting from far along the growth gives exact normals, whatever the growth was.
-        outside = points + reach * growth
+        # Any multiple of a bound's normal is one, so it is sought as far as the proof can see.
+        outside = points + where(is_separable, 1 / _resolution(x, eps), 1) * reach * growth
         point = splitting.nearest(outside)
-        normals = where(point == points, growth, ratio(outside - point, reach))
+        normals = where(is_separable | (point == points), growth, ratio(outside - point, reach))
         normals = where(point == outside, 0, normals)
         rounding = ROUNDINGS * own * splitting.adjoint_magnitude(normals) + noise
         imbalance = inner(jnp.maximum(abs(splitting.adjoint(normals)) - rounding, 0), lengths)

@@ -248,7 +248,9 @@ class _Search:
         tolerance = response.sizes.tolerance(self.tol)
         distance = response._replace(error=verdict.error).distance(self.tol)
         progresses = is_first | (distance < last.record / 2)
-        progresses |= last.point.fall_to(trial) > tolerance
+        # Once the central path has failed to meet the rows, F can fall for ever outside them.
+        is_outside = self.plan.has_barrier & self.problem.is_quadratic & (response.rows > self.tol)
+        progresses |= (last.point.fall_to(trial) > tolerance) & ~is_outside
         if not self.problem.is_quadratic:
             progresses |= last.length * proposal.gain > CLOSE**2 * tolerance
             progresses |= is_whole & (last.damping > 0)
