@@ -15,6 +15,7 @@ FEATURES = (
     {"rows": 10_000, "columns": 1_000, "seed": 0},
     {"rows": 12_000, "columns": 800, "seed": 1},
 )
+RISKS = {"assets": 40, "seed": 0}, {"assets": 30, "seed": 1}
 GRIDS = {"side": 6, "count": 512, "seed": 0}, {"side": 8, "count": 480, "seed": 1}
 STAGES = (
     {"actuators": 3, "horizon": 40, "count": 32, "seed": 0},
@@ -122,11 +123,26 @@ AT_DEFAULTS = {
     "risk_limits": Case(
         "Best returns under a risk limit",
         "risk_limits",
-        ({"assets": 40, "seed": 0}, {"assets": 30, "seed": 1}),
+        RISKS,
         "Each problem maximises μᵀw on the simplex subject to ‖Rw‖ ≤ r, where R is the Cholesky "
         "factor of its own Σ and r is the risk of even shares. The error is the worst relative "
         "error in any return or excess of any risk, against Clarabel at a tolerance of 1e-10. "
         "fgjax runs at its defaults. qpax, PIQP and moreau's active-set solver take no cones.",
+    ),
+    "exponential": Case(
+        "Fastest growth, by exponential cones",
+        "exponential",
+        ({"assets": 20, "scenarios": 40, "seed": 0}, {"assets": 12, "scenarios": 60, "seed": 1}),
+        "Each problem maximises the mean of t over w on the simplex, subject to exp(t) ≤ Rw in each "
+        "scenario, with its own lognormal R. Every solver gets this cone program. The error is the "
+        "worst relative error in any growth rate, against Clarabel at a tolerance of 1e-10. fgjax "
+        "runs at its defaults.",
+    ),
+    "quadratic_limits": Case(
+        "The same limit on the risk, as a function",
+        "risk_limits",
+        RISKS,
+        "The problems of the risk limits, for which fgjax is given ‖Rw‖² as a `Sublevel`.",
     ),
     "bootstrap": Case(
         "Bootstrapped ridge logistic regressions",
@@ -227,6 +243,20 @@ AT_DEFAULTS = {
         "layers",
         ({"variables": 30, "rows": 8, "seed": 0}, {"variables": 20, "rows": 5, "seed": 1}),
         "The same, for a softmax under the limits Gx ≤ h, where the problems share G.",
+    ),
+    "text_path": Case(
+        "A path of L1 logistic regressions on sparse text",
+        "logistic",
+        (
+            {"documents": 4_000, "words": 16_000, "seed": 0},
+            {"documents": 3_000, "words": 24_000, "seed": 1},
+        ),
+        "The rows are tf-idf vectors of generated documents, whose words have Zipf's frequencies. "
+        "Eight weights fall from a half to a two-hundredth of the least that gives x = 0. fgjax "
+        "and skglm start each fit from the last, and liblinear has no warm start. The error is the "
+        "worst relative error in the objective, against a dual bound at liblinear's solution. "
+        "fgjax runs at its defaults. liblinear is also timed with a fit on each core, which is "
+        "not counted, because a path's fits come one after another.",
     ),
 }
 CASES |= AT_DEFAULTS

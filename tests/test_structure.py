@@ -37,7 +37,8 @@ PUBLIC = {
     "saddle": "Run play",
     "sets": """Affine Birkhoff Box CappedSimplex ConvexHull ConvexSet Custom ExponentialCone
         GroupBall Halfspace L1Ball L2Ball Limits LinearRows LpBall NonNegative NuclearBall PSDCone
-        Polyhedron PowerCone Product Rows SchattenBall SecondOrderCone Simplex Slack Spectraplex""",
+        Polyhedron PowerCone Product Rows SchattenBall SecondOrderCone Simplex Slack Spectraplex
+        Sublevel""",
     "weights": """Outcome Verdict Weight WeightRule geometric inverse_squared_distance linear
         polynomial sequence short_step_search smoothness_search uniform""",
 }

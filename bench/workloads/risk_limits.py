@@ -18,7 +18,16 @@ def best_return(R, mean, limit, tol):
     return fg.minimize(lambda w: -jnp.vdot(mean, w), even(mean), constraint=limits, tol=tol).x
 
 
-def risk_limits(assets, seed, count=256):
+def with_sublevel(R, mean, limit, tol):
+    limits = [fg.sets.Simplex(), fg.sets.Sublevel(lambda w: jnp.sum((R @ w) ** 2), limit**2)]
+    return fg.minimize(lambda w: -jnp.vdot(mean, w), even(mean), constraint=limits, tol=tol).x
+
+
+def quadratic_limits(assets, seed):
+    return risk_limits(assets, seed, solve=with_sublevel)
+
+
+def risk_limits(assets, seed, count=256, solve=best_return):
     risk, mean = double(*portfolio_data(count, assets=assets, seed=seed))
     R = np.linalg.cholesky(risk).mT
     data = single(R, mean, np.linalg.norm(R.mean(axis=2), axis=1))  # the risk of even shares
@@ -45,7 +54,7 @@ def risk_limits(assets, seed, count=256):
         error,
         1e-4,
         [
-            *our_entries(best_return, None, *data, settings=DEFAULTS),
+            *our_entries(solve, None, *data, settings=DEFAULTS),
             moreau_entry("ipm", P, -mean, *fewer, cones),
             *clarabel_entries(P, -mean, A, b, sizes),
         ],

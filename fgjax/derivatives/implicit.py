@@ -29,6 +29,7 @@ from fgjax.game.multipliers import Pair
 from fgjax.linear.face import Face
 from fgjax.linear.hessian import hessian_at
 from fgjax.numerics.operators import Map
+from fgjax.optimality.lagrangian import lagrangian
 from fgjax.optimality.scaling import equilibrate, lengths_for, metric_for, reaching, steps_for
 from fgjax.optimality.splitting import Splitting
 from fgjax.problem import Problem
@@ -185,14 +186,16 @@ def _optimum_jvp(layout: Layout, primals: Any, tangents: Any) -> tuple[Optimum, 
         return optimum, jax.tree.map(jnp.zeros_like, optimum)
 
     splitting = Splitting(problem, optimum.x, layout.splits, layout.dense)
-    objective = problem.objective.prepared(x.dtype)
+    curved = problem._replace(objective=lagrangian(problem, optimum.x, multipliers))
+    objective = curved.objective.prepared(x.dtype)
     hessian = hessian_at(objective, optimum.x, layout.smoothness)
-    fixed, fixed_x, objective = jax.lax.stop_gradient((problem, optimum.x, objective))
+    fixed, fixed_x, objective = jax.lax.stop_gradient((curved, optimum.x, objective))
     constant = Splitting(fixed, fixed_x, layout.splits, layout.dense)
     diagonal = hessian_at(objective, fixed_x, layout.smoothness).diagonal()
-    metric, steps = _steps(
-        constant, x, hessian.gradient, diagonal, Pair(multipliers, backward.images)
-    )
+    slopes = hessian.gradient
+    if splitting.curved:  # f's own
+        slopes -= splitting.adjoint(splitting.mask(lambda block: bool(block.curve)) * multipliers)
+    metric, steps = _steps(constant, x, slopes, diagonal, Pair(multipliers, backward.images))
     # x meets a coupled constraint only to the tolerance, so the face is read where λ was found.
     shift = jax.lax.stop_gradient(backward.images - splitting.image(x)) + multipliers * steps
     shift -= _into_kinks(constant, backward.images, multipliers * steps, steps)
@@ -244,7 +247,7 @@ def _value_jvp(layout: Layout, primals: Any, tangents: Any) -> tuple[jax.Array, 
     if moving_leaves(tangent.term) and not problem.term.has_prox:
         return value, _refusal(value, tangent)
 
-    def lagrangian(moved: Problem) -> jax.Array:
+    def held_value(moved: Problem) -> jax.Array:
         if not causes:
             return moved.objective(optimum.x)
         # A moving set or penalty carries its point along, as it does the prox of z + λ/ρ.
@@ -262,5 +265,5 @@ def _value_jvp(layout: Layout, primals: Any, tangents: Any) -> tuple[jax.Array, 
         pull = constant.adjoint_magnitude(jax.lax.stop_gradient(multipliers))
         steps = _steps(constant, x, pull, jnp.zeros_like(x), Pair(multipliers, images))[1]
         ok &= _is_sound(layout, fixed, fixed_x, tangent, images + multipliers * steps, steps)
-    change = along(lagrangian, problem, tangent).astype(value.dtype)
+    change = along(held_value, problem, tangent).astype(value.dtype)
     return value, solved_or_nan((jnp.asarray,) * 3, change, causes, ok)

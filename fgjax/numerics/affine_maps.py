@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterator
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -60,6 +60,7 @@ class AffineMap(Node):
     pytree as one vector.
     """
 
+    is_curved: ClassVar[bool] = False
     operator: Any
     offset: PyTree = 0.0
     is_matrix: bool = static(init=False, repr=False)
@@ -110,7 +111,7 @@ class AffineMap(Node):
             raise ValueError(
                 "`operator` must be affine in x, but its derivative depends on x. Build it from "
                 "sums, indexing and products with constants, and move the curved part into the "
-                "set, the penalty or `fun`."
+                "set, the penalty or `fun`. For a limit on a convex g, use `fg.sets.Sublevel`."
             )
         held = [v for v in closure.captured if jnp.issubdtype(jnp.result_type(v), jnp.floating)]
         if not is_traced(closure.captured) and not finite(held, "operator").holds:

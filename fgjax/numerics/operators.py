@@ -135,6 +135,12 @@ def function_operator(function: Map, like: jax.Array, dense: bool) -> Operator:
     return Operator(len(offset), apply, adjoint, *squares, offset, is_probed=True)
 
 
+def tangent(function: Map, x: jax.Array, dense: bool) -> Operator:
+    """The operator of a function's tangent at x."""
+    value, linear = jax.linearize(function, x)
+    return function_operator(lambda v: value + linear(v - x), x, dense)
+
+
 def _probed(product: Map, batches: int = 1) -> Map:
     """Estimates products with the squared entries, from random signs (Bradley and Murray, 2011)."""
 

@@ -14,11 +14,13 @@ from fgjax import sets
 from fgjax.base.vectors import PyTree, Scalar, ravel, total, where
 from fgjax.game.multipliers import MultiplierSeat, Pair
 from fgjax.numerics.operators import (
+    Map,
     Operator,
     function_operator,
     identity,
     matrix_operator,
     stored_operator,
+    tangent,
 )
 from fgjax.numerics.patterns import SparseMatrix
 from fgjax.optimality.flat import flat_term
@@ -35,6 +37,7 @@ class Block(NamedTuple):
     is_coupled: bool  # or else it is part of the x-player's own term, which x meets exactly
     like: PyTree  # the image, in the shapes that the user's set or penalty takes
     shaped: Term  # h on those shapes
+    curve: Map | None = None  # g, if the operator is only its tangent
 
     @property
     def term(self) -> Term:
@@ -79,6 +82,15 @@ def _has_domain(term: Term) -> bool:
 
 def _coupled(coupling: Coupling, x: PyTree, dense: bool) -> Block:
     vector, unravel = ravel(x)
+    if coupling.is_curved:
+
+        def curve(v: jax.Array) -> jax.Array:
+            return coupling(unravel(v)).ravel()
+
+        like = jnp.zeros_like(coupling.image_leaves[0], vector.dtype)
+        return _block(coupling.term, like, tangent(curve, vector, dense), True)._replace(
+            curve=curve
+        )
     zero_image = coupling(unravel(jnp.zeros_like(vector)))
     if coupling.is_identity:
         operator = identity(vector)
@@ -96,7 +108,7 @@ class Splitting:
 
     The x-player's own term comes first, if there is one. With `splits`, a set such as the simplex
     is given as bounds and a row, so that each entry can have a step of its own size. With `dense`,
-    every operator is formed as a matrix.
+    every operator is formed as a matrix. A curved constraint is replaced by its tangent at `x`.
     """
 
     def __init__(self, problem: Problem, x: PyTree, splits: bool, dense: bool) -> None:
@@ -123,6 +135,25 @@ class Splitting:
         self.sizes = [block.operator.rows for block in self.blocks]
         self.size = sum(self.sizes)
         self.own_size = self.size - sum(block.operator.rows for block in self.coupled)
+
+    @property
+    def curved(self) -> list[Block]:
+        """The blocks that are tangents."""
+        return [block for block in self.blocks if block.curve is not None]
+
+    def at(self, x: jax.Array) -> "Splitting":
+        """The same blocks, with the tangents taken at x."""
+
+        def moved(block: Block) -> Block:
+            is_dense = block.operator.matrix is not None
+            return (
+                block._replace(operator=tangent(block.curve, x, is_dense)) if block.curve else block
+            )
+
+        splitting = copy.copy(self)
+        splitting.blocks = list(map(moved, self.blocks))
+        splitting.coupled = [block for block in splitting.blocks if block.is_coupled]
+        return splitting
 
     def by_entry(self) -> "Splitting":
         """The same blocks, with a step for each entry of x if its own term allows that."""
@@ -246,7 +277,7 @@ class Splitting:
         value = jnp.zeros((), x.dtype)
         misses: list[jax.Array] = []
         for block in filter(lambda block: block.operator.rows, self.coupled):
-            image = block.operator.image(x)
+            image = (block.curve or block.operator.image)(x)
             inside = block.term.nearest(image)
             value, misses = value + block.term.value(inside), [*misses, abs(image - inside)]
         return value, self.joined(misses)

@@ -56,6 +56,11 @@ class Coupling(Node):
         return not self.maps
 
     @property
+    def is_curved(self) -> bool:
+        """Whether the image is a convex function of x, and not an affine one."""
+        return any(each.is_curved for each in self.maps)
+
+    @property
     def is_constraint(self) -> bool:
         """Whether h is the indicator of a set."""
         return self.term.constraint is not None
@@ -92,6 +97,11 @@ class Couplings(Node):
 
     def __len__(self) -> int:
         return len(self.terms)
+
+    @property
+    def are_curved(self) -> bool:
+        """Whether any is."""
+        return any(each.is_curved for each in self.terms)
 
     def shaped(self, vector: jax.Array, x: PyTree) -> list[PyTree]:
         """The multipliers at the end of a long vector, each in the shape of its term's image."""

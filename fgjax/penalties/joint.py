@@ -131,6 +131,8 @@ def _check_kind(value: Any, name: str, argument: str) -> None:
         found, cure = f"the class {value.__name__}", f"Call it: `{value.__name__}(...)`."
     elif callable(value):
         found, cure = "a function", f"Wrap it in `{example.rpartition('.')[0]}.Custom`."
+        if argument == "constraint":
+            cure = f"For g(x) ≤ 0, write `fg.sets.Sublevel(g)`. Or is it a projection? {cure}"
     elif isinstance(value, dict):
         cure = 'To act on one leaf, use `.of(lambda x: x["w"])`, or `fg.sets.Product` for sets.'
     else:

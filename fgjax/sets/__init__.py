@@ -19,6 +19,7 @@ from fgjax.sets.matrix_balls import NuclearBall, SchattenBall
 from fgjax.sets.polyhedron import Polyhedron
 from fgjax.sets.semidefinite import PSDCone, Spectraplex
 from fgjax.sets.simplex import Simplex
+from fgjax.sets.sublevel import Sublevel
 
 __all__ = [
     "Affine",
@@ -48,4 +49,5 @@ __all__ = [
     "Simplex",
     "Slack",
     "Spectraplex",
+    "Sublevel",
 ]

@@ -31,6 +31,7 @@ from fgjax.penalties.base import Penalty
 from fgjax.problem import Problem, pose
 from fgjax.sets.base import ConvexSet
 from fgjax.solve import loop
+from fgjax.solve.feasibility import with_conflict_checked
 from fgjax.solve.patterns import with_entries
 from fgjax.solve.plan import Factorise, check_route, plan_for, usual_rounds, with_sparsity
 from fgjax.solve.real_view import RealView
@@ -224,11 +225,19 @@ def _minimize(
     )
     plan = plan_for(fixed, method, x, stopping.max_gap is not None, is_transformed, route)
 
+    def solve_another(other: Problem, start: PyTree) -> tuple[State, PyTree]:
+        limits = stopping._replace(max_gap=None)
+        setting = Setting(other, method, plan_for(other, method, start), limits, start, None)
+        end = loop.run(setting, jnp.asarray(True))
+        return end, setting.restore(end.best.point.x)
+
     def solve() -> tuple[State, PyTree]:
         bar = Bar("minimize") if progress else None
         setting = Setting(fixed, method, plan, stopping, x, warm, bar)
         end = loop.run(setting, is_valid((fixed, method, stopping, smoothing)))
         best, status = end.best, end.status
+        if problem.couplings.are_curved:
+            status = with_conflict_checked(setting, end, solve_another)
         if any(leaf.dtype != dtype for leaf in jax.tree.leaves(x0)):
             best, status = _narrowed(setting, best, status, x0)
         best = best._replace(pair=_pair(setting, best))

@@ -16,6 +16,7 @@ from fgjax.linear.elimination import UPDATE
 from fgjax.linear.hessian import Smoothness, smoothness_of
 from fgjax.objectives.composed import may_hide_images
 from fgjax.optimality.flat import flat_term
+from fgjax.optimality.lagrangian import lagrangian
 from fgjax.penalties.joint import Term
 from fgjax.problem import Problem
 from fgjax.solve.patterns import sparsity_of
@@ -132,7 +133,7 @@ def with_sparsity(problem: Problem, method: Method, x: PyTree, route: str) -> Pr
         method.is_default and problem.term.has_prox
     ):
         return problem
-    sparsity = sparsity_of(problem, x)
+    sparsity = None if problem.couplings.are_curved else sparsity_of(problem, x)
     if sparsity is None or route == "sparse":
         return problem._replace(sparsity=sparsity)
     has_dense = _may_factorise(problem, optax.tree.size(x), route)
@@ -157,9 +158,12 @@ def plan_for(
     is_coupled, is_forced = len(problem.couplings) > 0, route in ("dense", "sparse")
     # An exact face of a set with inexact steps would cost more than the whole solve.
     inexact = method.is_default and not (is_coupled or is_forced) and term.inexact(x) is not None
-    smoothness = smoothness_of(objective, x) if size and term.has_prox else Smoothness.NONE
+    smoothness = _smoothness(problem, x) if size and term.has_prox else Smoothness.NONE
     obstacle = _obstacle(problem, method, x, smoothness)
     _check_servable(route, obstacle, problem, size)
+    is_curved = problem.couplings.are_curved
+    if is_curved and obstacle is not None:
+        raise ValueError(f"`Sublevel` is held by Newton steps, and there are none: {obstacle}.")
     has_newton = obstacle is None and not inexact
     may_factorise = is_forced or _may_factorise(problem, size, route)
     columns = objective.columns(x) if has_newton and not (is_coupled or is_forced) else None
@@ -175,9 +179,9 @@ def plan_for(
     # Without a barrier the face is known only from a prox's derivative, and rounds stand behind it.
     has_cones = has_newton and _has_cones(problem, x)
     is_direct = bool(is_cheap) and not is_large and (is_coupled or has_cones)
-    is_direct = has_newton and (is_forced or is_direct)
+    is_direct = has_newton and (is_forced or is_direct or is_curved)
     steps: tuple[Kind, ...] = (Kind.NEWTON,)
-    if not has_newton or (is_coupled and is_large):
+    if not has_newton or (is_coupled and is_large and not is_curved):
         steps, budget = (Kind.PRIMAL_DUAL if is_coupled else Kind.FIRST_ORDER,), MOST_ROUNDS
     elif is_direct:
         budget = MOST_ROUNDS
@@ -185,7 +189,7 @@ def plan_for(
         steps = Kind.PRIMAL_DUAL if is_coupled else Kind.APPROACH, Kind.NEWTON
         budget = min(budget, _ROUNDS[0] // 2) if is_coupled else min(size, _USUAL_ROUNDS[0])
     factorise = Factorise.WHEN_SLOW if may_factorise else Factorise.NEVER
-    if is_direct or (may_factorise and is_coupled):
+    if may_factorise and (is_direct or is_coupled):
         factorise = Factorise.ALWAYS
 
     splits = Kind.NEWTON in steps and term.split(x) is not None
@@ -200,7 +204,11 @@ def plan_for(
         budget=budget,
         width=_GROUP if size <= _MOST_GROUPED[has_face] and not pivoting else 1,
         has_face=has_face,
-        has_barrier=Kind.NEWTON in steps and (is_coupled or is_forced) and has_cones and has_face,
+        has_barrier=Kind.NEWTON in steps
+        and (is_coupled or is_forced)
+        and has_cones
+        and has_face
+        and may_factorise,
         smoothness=smoothness,
         factorise=factorise,
         reason=_reason(problem, x, obstacle, may_factorise),
@@ -223,6 +231,20 @@ def usual_rounds(problem: Problem, x: PyTree, route: str) -> int:
     return _ROUNDS[len(problem.couplings) > 0 and not may_factorise]
 
 
+def _smoothness(problem: Problem, x: PyTree) -> Smoothness:
+    """That of the Lagrangian. With a curved constraint, no one model is the whole problem."""
+    if not problem.couplings.are_curved:
+        return smoothness_of(problem.objective, x)
+    (vector, unravel), terms = ravel(x), problem.couplings.terms
+    if (
+        forward_derivative_varies(lambda v: ravel([g(unravel(v)) for g in terms])[0], vector)
+        is None
+    ):
+        return Smoothness.NONE
+    found = smoothness_of(lagrangian(problem, x), x)
+    return Smoothness.FORWARD if found is Smoothness.QUADRATIC else found
+
+
 def _obstacle(problem: Problem, method: Method, x: PyTree, smoothness: Smoothness) -> str | None:
     """Why there can be no Newton step; None if there can."""
     if not method.is_default:
@@ -230,7 +252,8 @@ def _obstacle(problem: Problem, method: Method, x: PyTree, smoothness: Smoothnes
     if not problem.term.has_prox:
         return "the `constraint` has no projection"
     if smoothness is Smoothness.NONE:
-        return "JAX cannot differentiate `fun` twice"
+        named = "`fun` and `g`" if problem.couplings.are_curved else "`fun`"
+        return f"JAX cannot differentiate {named} twice"
     return None if _has_faces(problem, x) else "JAX cannot differentiate a projection or prox"
 
 
@@ -252,6 +275,8 @@ def _check_servable(route: str, obstacle: str | None, problem: Problem, size: in
     if route not in ("dense", "sparse") or not size:
         return
     if route == "sparse":
+        if problem.couplings.are_curved:
+            obstacle = obstacle or "a `Sublevel` has no fixed sparse matrix"
         if problem.sparsity is None:
             obstacle = obstacle or "its factor would not fit, or the indices of a matrix are traced"
     elif (entries := size * (size + _rows(problem))) > _DENSE_ENTRIES[1]:

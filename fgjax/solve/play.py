@@ -128,6 +128,8 @@ def play(
 def _check_couplings(problem: Problem, method: Method, record: tuple[str, ...]) -> None:
     if not len(problem.couplings):
         return
+    if problem.couplings.are_curved:
+        raise ValueError("A `Sublevel` in `constraint` needs Newton steps. Use `fg.minimize`.")
     name = problem.couplings.terms[0].name
     if method.multiplier_player is None:
         raise ValueError(

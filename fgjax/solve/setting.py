@@ -18,6 +18,7 @@ from fgjax.numerics.operators import signs
 from fgjax.objectives.composed import with_images
 from fgjax.optimality.duality import coupled_gap
 from fgjax.optimality.flat import flattened
+from fgjax.optimality.lagrangian import has_convex_curves
 from fgjax.optimality.splitting import Splitting
 from fgjax.players import mirror_of
 from fgjax.problem import Problem
@@ -57,7 +58,10 @@ class Setting:
         self.given, self.x0, self.plan, self.stopping, self.bar = problem, x0, plan, stopping, bar
         self.is_warm: Any = warm is not None and warm.is_usable
         self.given_start = ravel(x0 if warm is None else select(self.is_warm, warm.x, x0))[0]
-        self.splitting = Splitting(problem, x0, plan.splits, plan.pivoting is Kind.DUAL_ACTIVE_SET)
+        inside = problem.term.nearest(x0) if problem.couplings.are_curved else x0
+        self.splitting = Splitting(
+            problem, inside, plan.splits, plan.pivoting is Kind.DUAL_ACTIVE_SET
+        )
         self.restore = ravel(x0)[1] if plan.flattens else lambda x: x
         if plan.inexact:
             problem = problem._replace(term=problem.term.inexact(x0))
@@ -87,7 +91,10 @@ class Setting:
         """The certificate, withdrawn if f has been seen not to be convex."""
         at, problem = best.point, self.problem
         if self.splitting.coupled:
-            gap = coupled_gap(problem, self.splitting, at.x, at.value, at.gradient, best.pair)
+            splitting = self.splitting.at(ravel(at.x)[0])
+            gap = coupled_gap(problem, splitting, at.x, at.value, at.gradient, best.pair)
+            if splitting.curved:  # the tangents enclose the set only if g is convex
+                gap = where(has_convex_curves(problem, at.x, best.pair.multiplier), gap, jnp.inf)
         else:
             subgradient = best.subgradient if has_subgradient else None
             gap = gap_at(problem, at.x, at.value, at.gradient, subgradient)
@@ -129,7 +136,7 @@ class Setting:
 
     def _multipliers(self, at: Point, warm: Warm) -> jax.Array:
         """A warm start's multipliers, unless they are so large that they can only cancel."""
-        splitting, gradient = self.splitting, ravel(at.gradient)[0]
+        splitting, gradient = self.splitting.at(ravel(at.x)[0]), ravel(at.gradient)[0]
         known = jnp.pad(ravel(warm.multipliers)[0].astype(gradient.dtype), (splitting.own_size, 0))
         of_penalties = splitting.mask(lambda block: block.term.penalty is not None) * known
         slopes = abs(gradient) + splitting.adjoint_magnitude(of_penalties)

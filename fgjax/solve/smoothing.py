@@ -61,6 +61,11 @@ def smoothing_for(mu: Scalar, problem: Problem, x: PyTree, route: str) -> Smooth
                 f"{type(part).__name__} in `{name}` has none. Write it with bounds, rows, norms or "
                 "cones, move it into `fun` if it is smooth, or leave `backward_smoothing` out."
             )
+    if problem.couplings.are_curved:
+        raise ValueError(
+            "`backward_smoothing` needs a barrier for every term, and a `Sublevel` has none. "
+            "Write it with norms or cones, or leave `backward_smoothing` out."
+        )
     if route == "rounds":
         raise ValueError('`backward_smoothing` factorises, so it needs `route="auto"`.')
     extras = extras_in(problem, x)

@@ -198,14 +198,6 @@ class InteriorPoint:
         ]
         return PathPoint(x, starts)
 
-    def mean_gap(self, at: PathPoint) -> jax.Array:
-        """How far the mean product s·z is above the path's end."""
-        return at.complementarity() / self.degree
-
-    def aim(self, cone: Cone, target: jax.Array) -> jax.Array:
-        """The product s·z that is `target` above the path's end."""
-        return target
-
     def _pushes(self, cones: Sequence[Iterate]) -> list[jax.Array]:
         """Each cone's λ."""
         return [
@@ -222,7 +214,7 @@ class InteriorPoint:
     ) -> tuple[PathPoint, jax.Array]:
         """The direction of predictor and corrector, and the step along it."""
         weight = jnp.finfo(gradient.dtype).eps ** _REGULARISATION
-        metric, mu = self.metric(at.x, gradient), self.mean_gap(at)
+        metric, mu = self.metric(at.x, gradient), at.complementarity() / self.degree
         pairs = list(zip(self.constraints, at.cones, strict=True))
         scalings = [each.cone.scaling(own) for each, own in pairs]
         stiff = metric
@@ -240,7 +232,6 @@ class InteriorPoint:
 
         def direction(i: int, y: jax.Array, target: jax.Array, predictor: PathPoint) -> Iterate:
             cone, own = self.constraints[i].cone, at.cones[i]
-            target = self.aim(cone, target)
             return cone.direction(own, scalings[i], y, target, predictor.cones[i], deltas[i])
 
         # A direction is affine in the image, and its linear part is the same for every target.
@@ -262,7 +253,7 @@ class InteriorPoint:
                 cones.append(jax.tree.map(jnp.add, still[i], moved))
                 speed = jnp.maximum(speed, each.cone.speed(own, scalings[i], cones[i]))
             way = PathPoint(dx, cones)
-            reached = self.mean_gap(at.moved(1 / jnp.maximum(speed, 1), way))
+            reached = at.moved(1 / jnp.maximum(speed, 1), way).complementarity() / self.degree
             target = mu * clip(ratio(reached, mu), 0, 1) ** 3
             return way, target, jnp.minimum(_TO_BOUNDARY / speed, 1)
 

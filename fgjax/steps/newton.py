@@ -4,6 +4,7 @@ The polish alone minimises a model whose face is likely to be known. Otherwise t
 method goes first. A quadratic f is its own model, so one such proposal usually ends the solve.
 """
 
+import copy
 from typing import Any, NamedTuple
 
 import jax
@@ -21,6 +22,7 @@ from fgjax.solve.setting import Setting
 from fgjax.solve.solution import Status
 from fgjax.solve.state import Point, State
 from fgjax.solve.termination import RUNNING, Measurements, status_of
+from fgjax.steps.curves import Curves, are_finite, is_level, is_nearer, pull_of, reach_of, rows_at
 from fgjax.steps.line_search import CLOSE, SHORT, SUFFICIENT, above_tangent, backtracked
 from fgjax.steps.model import Goal
 from fgjax.steps.proposal import Proposal, Request, propose
@@ -82,6 +84,7 @@ class _Memory(NamedTuple):
     has_ray: jax.Array  # along which F falls without end
     is_probe: jax.Array
     goes_on: jax.Array
+    curves: Curves | None
 
 
 class _Verdict(NamedTuple):
@@ -103,6 +106,7 @@ class _Search:
         self.setting, self.plan, self.state, self.budget = setting, setting.plan, state, budget
         self.problem = problem = WideProblem(setting)
         self.stopping, self.is_coupled = setting.stopping, bool(problem.splitting.coupled)
+        self.is_curved = bool(problem.splitting.curved)
         if self.stopping.max_gap is not None:  # the gap is judged outside, so go as far as possible
             finest = jnp.asarray(problem.eps, problem.dtype)
             self.stopping = self.stopping._replace(max_gap=None, tol=finest)
@@ -124,8 +128,11 @@ class _Search:
         known, points = (v[len(v) - splitting.size :] for v in best.pair)
         pair = Pair(balanced(splitting, x, gradient, jnp.nan_to_num(known)), points)
         zero, no, count = jnp.zeros_like(self.tol), jnp.asarray(False), jnp.int32(0)
+        point, curves = best.point._replace(x=x, gradient=gradient), None
+        if self.is_curved:
+            curves = Curves.first(self.problem, point, pair.multiplier, self.setting.is_warm)
         return _Memory(
-            point=best.point._replace(x=x, gradient=gradient),
+            point=point,
             subgradient=x * jnp.nan,
             pair=pair,
             rounds=self.state.rounds,
@@ -142,18 +149,27 @@ class _Search:
             has_ray=no,
             is_probe=no,
             goes_on=self.state.status == RUNNING,
+            curves=curves,
         )
 
     def _turn(self, last: _Memory) -> _Memory:
         """Evaluate f at the trial point, judge it, and if it is kept make the next proposal."""
         x, target = last.point.x, last.proposal.response.x
+        if self.is_curved:
+            last = last._replace(length=reach_of(self.problem, target, last.length))
         x = where(last.length == 1, target, x + last.length * (target - x))
-        trial, hessian = self.problem.linearised(x)
-        now = self._reviewed(last, trial, self._verdict(last, trial))
+        (trial, hessian), here = self.problem.linearised(x), copy.copy(self)
+        if self.is_curved:
+            here.problem, response = self.problem.at(x), last.proposal.response
+            rows = jnp.maximum(response.rows, rows_at(here.problem, trial, self.tol))
+            last = last._replace(
+                proposal=last.proposal._replace(response=response._replace(rows=rows))
+            )
+        now = here._reviewed(last, trial, here._verdict(last, trial))
         is_due = last.goes_on & now.goes_on & (now.tries == 0)
 
         def proposed() -> _Memory:
-            return select(is_live(is_due), self._proposed(now, hessian, is_due), now)
+            return select(is_live(is_due), here._proposed(now, hessian, is_due), now)
 
         now = jax.lax.cond(worst_member(is_due), proposed, lambda: now)
         return select(is_live(last.goes_on), now, last)
@@ -172,7 +188,12 @@ class _Search:
             seeks_ray=problem.is_quadratic and problem.objective.lower_bound is None,
         )
         request = Request(is_formed, at.seeks_face, at.is_probe, at.damping, at.proposal.scaling)
+        if at.curves is not None:
+            hessian = problem.with_curves(at.point.x, at.curves.weights(at.pair.multiplier))
         proposal = propose(problem, at.point, hessian, at.pair, request, goal)
+        if at.curves is not None:
+            pull = pull_of(problem.splitting, proposal.response.pair.multiplier)
+            at = at._replace(curves=at.curves._replace(pull=pull))
         return at._replace(
             proposal=proposal,
             products=at.products + where(is_formed, 0, proposal.response.products),
@@ -189,16 +210,25 @@ class _Search:
         has_rounds = ~is_whole | is_small | is_affordable
         is_finite = cast(trial, problem.dtype).is_finite(self.setting.start.point)
         surprise = trial.gradient - at.gradient - length * proposal.curved
+        is_undamped = last.damping == 0
+        if last.curves is not None:
+            surprise += pull_of(problem.splitting, response.pair.multiplier) - last.curves.pull
+            is_finite &= are_finite(problem.splitting, trial)
+            is_undamped &= last.curves.is_exact
         if problem.is_quadratic:  # only rounding can surprise
             gains, is_hopeless, shorter = is_whole, jnp.asarray(True), length
             doubt = jnp.minimum(proposal.gain, inner(abs(surprise), abs(trial.x)))
         else:
             promised = length * proposal.first_order
             excess, slope = above_tangent(at, trial, surprise, problem.eps)
+            if last.curves is not None:
+                prices = response.pair.multiplier, proposal.scaling
+                rise = last.curves.rise(problem.splitting, at, trial, length, *prices)
+                excess, slope = excess + rise, slope + 2 * rise
             gains = excess <= SUFFICIENT * promised + is_small * tolerance
             # Any step toward feasibility will do, if shorter ones have gained nothing either.
-            is_nearer = largest(trial.misses) < largest(at.misses) * (1 - length / 2)
-            gains |= is_nearer & (last.tries >= _PATIENCE)
+            is_closer = largest(trial.misses) < largest(at.misses) * (1 - length / 2)
+            gains |= is_closer & (last.tries >= _PATIENCE)
             is_hopeless = (last.tries >= _MOST_TRIES) | jnp.all(trial.x == at.x)
             # Where the proposal ends on the edge of f's domain, any shorter step will do.
             shorter = where(is_finite, backtracked(promised, excess, slope), SHORT)
@@ -206,7 +236,11 @@ class _Search:
             # A model can also promise little because its curvature is about to vanish.
             missed = inner(where(surprise == 0, 0, surprise / proposal.diagonal), surprise)
             has_held = (missed <= CLOSE**2 * proposal.gain) | last.was_small
-            doubt = where(has_held & (last.damping == 0), proposal.gain, jnp.inf)
+            if last.curves is not None:
+                has_held &= is_level(
+                    trial.x - at.x, length * proposal.curved, surprise, trial.x, tolerance
+                )
+            doubt = where(has_held & is_undamped, proposal.gain, jnp.inf)
         is_accepted = is_finite & (gains | is_first) & has_rounds & ~response.has_ray
         is_accepted = where(last.is_probe, last.has_ray | response.is_infeasible, is_accepted)
         error = response.error + proposal.rounding_loss + doubt
@@ -218,7 +252,12 @@ class _Search:
         """The measurements, and whether to ask next if any point is feasible."""
         response, eps, is_whole = last.proposal.response, self.problem.eps, last.tries == 0
         has_ray, meets_rows = last.has_ray | response.has_ray, response.rows <= self.tol
-        probes = self.is_coupled & is_stalled & ~last.is_probe & (has_ray | ~meets_rows)
+        probes = (
+            (self.is_coupled and not self.is_curved)
+            & is_stalled
+            & ~last.is_probe
+            & (has_ray | ~meets_rows)
+        )
         is_stalled &= ~probes
         # Parts of f or of a prox may have run in the caller's precision.
         noise = ROUNDINGS * eps * inner(abs(trial.gradient), abs(trial.x))
@@ -254,6 +293,14 @@ class _Search:
         if not self.problem.is_quadratic:
             progresses |= last.length * proposal.gain > CLOSE**2 * tolerance
             progresses |= is_whole & (last.damping > 0)
+        curves, was_small = last.curves, is_accepted & verdict.is_small & (last.damping == 0)
+        if curves is not None:  # where the limits conflict, multipliers and gains grow for ever
+            splitting, multipliers = self.problem.splitting, response.pair.multiplier
+            prices = jnp.maximum(curves.guards, multipliers)
+            gains = is_nearer(splitting, last.point, trial, prices) | (response.rows <= self.tol)
+            progresses &= is_first | gains | (last.point.fall_to(trial) > tolerance)
+            was_small &= curves.is_exact
+            curves = select(is_first, curves, curves.after(multipliers, verdict.is_small))
         idle = where(is_accepted & progresses, 0, last.idle + is_accepted)
         is_stalled = verdict.gives_up | (idle >= _PATIENCE) | last.is_probe
         measured, probes = self._measured(last, trial, verdict, is_stalled)
@@ -276,13 +323,14 @@ class _Search:
             pair=response.pair,
             damping=where(verdict.is_small | is_first, 0, damping),
             record=jnp.fmin(last.record, distance),
+            curves=curves,
         )
         return select(is_accepted, kept, last)._replace(
             rounds=rounds,
             measured=measured,
             length=where(is_accepted | probes, 1, last.length * verdict.shorter),
             tries=where(is_accepted | probes, 0, last.tries + 1),
-            was_small=is_accepted & verdict.is_small & (last.damping == 0),
+            was_small=was_small,
             idle=idle,
             seeks_face=last.seeks_face | probes,
             has_ray=last.has_ray | response.has_ray,

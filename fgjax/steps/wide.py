@@ -1,5 +1,7 @@
 """The problem as Newton steps see it: on one vector, in float64, inside an island."""
 
+import copy
+
 import jax
 import jax.numpy as jnp
 
@@ -7,6 +9,7 @@ from fgjax.base.islands import widened_for_island
 from fgjax.base.vectors import inner, ravel
 from fgjax.game.multipliers import Pair
 from fgjax.linear.hessian import Hessian, Smoothness, hessian_at
+from fgjax.optimality.lagrangian import lagrangian
 from fgjax.optimality.scaling import equilibrate
 from fgjax.optimality.splitting import Splitting
 from fgjax.penalties.joint import join
@@ -40,8 +43,20 @@ class WideProblem:
             problem = problem._replace(term=join(None, None, x0))
         self.sparsity = problem.sparsity
         is_dense = self.plan.factorise is Factorise.ALWAYS and self.sparsity is None
+        self.problem, x0 = problem, self.unravel(self.start) if problem.couplings.are_curved else x0
         self.splitting = Splitting(problem, x0, self.plan.splits, is_dense).by_entry()
         self.columns = equilibrate(self.splitting).columns
+
+    def at(self, x: jax.Array) -> "WideProblem":
+        """The problem with the tangents of its curved constraints taken at x."""
+        problem = copy.copy(self)
+        problem.splitting = self.splitting.at(x)
+        return problem
+
+    def with_curves(self, x: jax.Array, multipliers: jax.Array) -> Hessian:
+        """The Hessian of the Lagrangian."""
+        at = self.unravel(x)
+        return hessian_at(lagrangian(self.problem, at, multipliers), at, self.plan.smoothness)
 
     def linearised(self, x: jax.Array) -> tuple[Point, Hessian]:
         """The point, evaluated, and f's Hessian there."""
