@@ -108,6 +108,7 @@ def test_entropies_become_a_penalty_only_if_every_variable_has_one():
         (problem, parameters, _), _ = build(RNG)
         program = Canonical(problem, parameters, build is geometric).program
         assert (not Formulation(program, is_traced=True).cones) is is_penalty
+        assert Formulation(program, is_traced=True, is_smoothed=True).cones
 
 
 def test_building_a_layer_leaves_the_problem_as_it_was():
@@ -284,3 +285,14 @@ def test_under_vmap_batch_and_scan_with_warm_starts():
     assert_allclose(found, np.minimum(points, 0.25), atol=1e-6)
     assert_allclose(slope, np.sum(points > 0.25), rtol=1e-5)
     assert_allclose(fg.batch(layer, (0, None))(points[0], 0.25)[0], found[0], atol=1e-6)
+
+
+@pytest.mark.slow
+def test_smoothing_gives_a_linear_program_a_gradient_in_its_costs():
+    x, cost, mu = cp.Variable(), cp.Parameter(), 0.1
+    problem = cp.Problem(cp.Minimize(cost * x), [x >= 0, x <= 1])
+    layer = CvxpyLayer(problem, [cost], [x], solver_args={"backward_smoothing": mu})
+    found, slope = jax.jvp(lambda cost: layer(cost)[0], (0.5,), (1.0,))
+    centre = min(np.roots([0.5, -0.5 - 2 * mu, mu]))  # minimises x/2 − mu·log(x − x²)
+    assert found == 0
+    assert_allclose(slope, -1 / (mu / centre**2 + mu / (1 - centre) ** 2), rtol=1e-3)

@@ -14,6 +14,7 @@ from fgjax.cvxpy.program import ConeProgram
 from fgjax.cvxpy.tensors import Affine, Matrix, Storage, Tensor, constant_tensor, product, selection
 
 _ROUNDINGS = 4  # by which two bounds that were meant to be equal may cross
+_SPARSE_ENTRIES = 8  # for each variable: with more, a sparse factor fills in
 
 
 class Data(NamedTuple):
@@ -52,15 +53,17 @@ class Answer(NamedTuple):
 class Formulation:
     """All that is static in the call. `data` holds the `Affine` function of each number.
 
-    If it `is_traced`, as in a layer, it takes the forms that are fastest in a batch.
+    If it `is_traced`, as in a layer, it takes the forms that are fastest in a batch. If its
+    derivative `is_smoothed`, entropies stay cones, which have a barrier.
     """
 
-    def __init__(self, program: ConeProgram, is_traced: bool) -> None:
+    def __init__(self, program: ConeProgram, is_traced: bool, is_smoothed: bool = False) -> None:
         (height, width), sizes = program.A.shape, program.sizes
         self.program, self.bounds = program, presolve.bounds(program)
         self.defined = defined = presolve.definitions(program)
         kept = np.setdiff1d(np.arange(width), defined.columns)
-        self.entropies = presolve.entropies(program, kept) if is_traced else None
+        seeks_entropies = is_traced and not is_smoothed
+        self.entropies = presolve.entropies(program, kept) if seeks_entropies else None
         self.cones, q, weights = program.cones, program.q[kept], None
         if self.entropies:
             _, columns, priors = self.entropies
@@ -95,6 +98,11 @@ class Formulation:
         self.P, self.R = _Curvature(P, sizes, pivoted), _Curvature(R, sizes, stored)
         self.T, self.A = pivoted(T), pivoted(A)
         self.M = [stored(program.A.selected(each.reader, kept)) for each in self.cones]
+        # A step with many small cones is mostly overhead, which the sparse route shares in a batch.
+        has_small_cones = {each.shape[1:] for each in self.cones} == {(3,)}
+        is_small = is_traced and len(kept) <= presolve.MOST_DENSE  # a larger one is analysed anyway
+        is_sparse = len(program.A.rows) + len(program.P.rows) <= _SPARSE_ENTRIES * len(kept)
+        self.route = "sparse" if has_small_cones and is_small and is_sparse else "auto"
         lower = -program.b[self.rows]
         above = np.where(np.isin(self.rows, program.zero), 0, np.inf)
         upper = selection(np.where(above, -1, self.rows), height, -1.0) @ program.b
@@ -166,8 +174,8 @@ class Formulation:
             gradient += _times(matrix.T, multiplier)
             y -= product(reader.T, multiplier)
 
-        # The rows that had no multiplier take up what is left of the gradient.
         whole = jnp.zeros(width, x.dtype).at[self.kept].set(x).at[self.defined.columns].set(t)
+        # The rows that had no multiplier take up what is left of the gradient.
         if self.entropies:
             rows, columns, priors = self.entropies
             logs = jnp.log(jnp.maximum(x, jnp.finfo(x.dtype).tiny))
@@ -179,7 +187,8 @@ class Formulation:
         slope = weight * (self.R.product(data.R, t) + data.r)
         y = y.at[self.defined.rows].set(slope / self.defined.values.astype(x.dtype))
         for pivots, bound, sign in zip(self.bounds, data.bounds, (1, -1), strict=True):
-            is_active = (sign * gradient > 0) & (sign * (x - bound) <= 0)
+            # A slack below its dual marks a bound that holds, even if x is only very near it.
+            is_active = sign * gradient > jnp.where(weight > 0, sign * (x - bound), 0)
             force = jnp.where(is_crossed, sign, jnp.where(is_active, gradient, 0))
             own = force[np.searchsorted(self.kept, pivots.columns)]
             y = y.at[pivots.rows].set(own / pivots.values.astype(x.dtype))

@@ -86,7 +86,7 @@ class CvxpyLayer:
         self.solver_args = dict(solver_args or {})
         translated(self.solver_args, np.float64)  # so that a wrong option is refused at once
         canonical = Canonical(problem, parameters, gp, verbose=verbose, canon_backend=canon_backend)
-        self._formulation = Formulation(canonical.program, is_traced=True)
+        self._program = canonical.program
         self._sign = -1 if isinstance(problem.objective, cp.Maximize) else 1
         own = {each.id for each in problem.variables()}
         primal, dual = ([v for v in variables if (v.id in own) is kind] for kind in (True, False))
@@ -123,6 +123,7 @@ class CvxpyLayer:
     def _run(self, given: Any, solver_args: Any, warm_start: Any, marks_failure: bool) -> Result:
         values, axes, dtype = checks.read_values(self.parameters, given)
         options = translated(self.solver_args, dtype) | translated(solver_args or {}, dtype)
+        options = {name: value for name, value in options.items() if value is not None}
         if (
             warm_start is not None
             and warm_start is not False
@@ -133,7 +134,7 @@ class CvxpyLayer:
                 "`last = layer.solve(*values)`, and then pass `warm_start=last`."
             )
         start = warm_start.solution if warm_start else None
-        static = {"route": options.pop("route", "auto"), "marks_failure": marks_failure}
+        static = {"route": options.pop("route", None), "marks_failure": marks_failure}
         member = functools.partial(self._compiled, **static)
         if 0 in axes:
             start_axis = 0 if start is not None and start.status.ndim else None
@@ -149,10 +150,12 @@ class CvxpyLayer:
         values: Sequence[jax.Array],
         options: dict[str, Any],
         start: Solution | None,
-        route: str,
+        route: str | None,
         marks_failure: bool,
     ) -> Result:
-        dtype, formulation = jnp.finfo(jnp.result_type(*values, float)).dtype, self._formulation
+        dtype = jnp.finfo(jnp.result_type(*values, float)).dtype
+        is_smoothed = "backward_smoothing" in options
+        formulation = Formulation(self._program, is_traced=True, is_smoothed=is_smoothed)
         second = jnp.log if self.gp else jnp.imag
         inputs = [part(value).ravel() for value in values for part in (jnp.real, second)]
         data = jax.tree.map(lambda each: each(inputs, dtype), formulation.data)
@@ -161,6 +164,7 @@ class CvxpyLayer:
         steps = options.get("backward_max_steps", _BACKWARD_STEPS)
         steps = jnp.where(is_valid & ~crossed(*data.bounds).any(), steps, -1)
         options = options | {"backward_max_steps": steps}
+        route = route or formulation.route
         solution = formulation.solve(data, route=route, warm_start=start, **options)
         answer = formulation.answer(data, solution)
         status = jnp.where(is_valid, answer.status, Status.INVALID_INPUT.value)

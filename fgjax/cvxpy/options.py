@@ -24,9 +24,12 @@ def translated(given: Mapping[str, Any], dtype: Any) -> dict[str, Any]:
                 f"fgjax has no option `{name}`. Remove it, or use one of {', '.join(known)}."
             )
         if value is None:
+            options |= {name: None} if name in ("tol", "backward_smoothing") else {}
             continue
         if name != "route":
             _check_number(name, value)
+        if name == "backward_smoothing" and not isinstance(value, jax.Array) and value == 0:
+            value = None
         if name in _COUNTS and not isinstance(value, jax.Array):
             value = min(int(value), np.iinfo(np.int32).max)
         if name in _TOLERANCES:
