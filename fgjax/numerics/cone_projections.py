@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from fgjax.base.vectors import ROUNDINGS, clip, where
+from fgjax.base.precision import matmul
+from fgjax.base.vectors import ROUNDINGS, clip, ravel, where
 from fgjax.numerics.custom_rules import keeping_rule
 from fgjax.numerics.roots import decreasing_root
 from fgjax.numerics.scaling import rescaled
@@ -49,6 +50,29 @@ def _root_jvp(equation: _Equation, data: Any, changes: Any) -> tuple[Array, Arra
     t = keeping_rule(functools.partial(_root, equation), *data)
     slope = jax.grad(lambda t: equation.residual(t, *data)[0])(t)
     return t, -jax.jvp(lambda *data: equation.residual(t, *data)[0], data, changes)[1] / slope
+
+
+def _by_jacobian(projection: Callable[..., Array]) -> Callable[..., Array]:
+    """The projection, whose derivative is a product with a Jacobian that is formed once.
+
+    A Newton matrix needs that product for many vectors, and XLA would otherwise repeat the
+    exponentials for each. It fuses nothing into a matrix product.
+    """
+
+    @jax.jit
+    def linearised(*data: Array) -> tuple[Array, Array]:
+        vector, unravel = ravel(data)
+        along = functools.partial(jax.jvp, lambda v: projection(*unravel(v)), (vector,))
+        units = jnp.eye(len(vector), dtype=vector.dtype)
+        return jax.vmap(along, out_axes=(None, 1))((units,))
+
+    def rule(data: Any, changes: Any) -> tuple[Array, Array]:
+        value, jacobian = linearised(*data)
+        return value, matmul(jacobian, ravel(changes)[0])
+
+    wrapped = jax.custom_jvp(jax.jit(projection))
+    wrapped.defjvp(rule)
+    return wrapped
 
 
 def _positive_part(x: Array) -> Array:
@@ -93,7 +117,7 @@ def in_exponential_dual(x: Array, y: Array, z: Array) -> Array:
     return in_exponential(x - y, -x, z)
 
 
-@jax.jit
+@_by_jacobian
 def project_exponential(v: Array) -> Array:
     """The nearest point to three numbers in the exponential cone."""
     u, unit = rescaled(v)
@@ -159,7 +183,7 @@ def in_power(x: Array, y: Array, z: Array, alpha: Array) -> Array:
     return (x >= 0) & (y >= 0) & (x**alpha * y ** (1 - alpha) >= abs(z))
 
 
-@jax.jit
+@_by_jacobian
 def project_power(v: Array, alpha: Array) -> Array:
     """The nearest point to three numbers in the power cone."""
     u, unit = rescaled(v)
