@@ -256,3 +256,15 @@ def test_so_does_a_degenerate_one():
     wanted = cp.Problem(cp.Minimize(x[-1]), [matrix >> 0]).solve(cp.CLARABEL)
     assert found.converged and found.rounds < 30
     assert found.value == pytest.approx(wanted, rel=1e-5)
+
+
+@pytest.mark.parametrize("cone", [sets.ExponentialCone(), sets.PowerCone(0.3)])
+@pytest.mark.slow
+def test_second_derivatives_survive_reverse_mode_through_scan(x64, cone):
+    def total(v):
+        last = jax.lax.scan(lambda u, _: (cone.project(u * u - 2 * v), None), v, length=2)[0]
+        return jnp.sum(jnp.sin(last))
+
+    slope, v, step = jax.jit(jax.grad(total)), np.array([-0.5, 0.3, -0.9]), 1e-6
+    wanted = [(slope(v + move) - slope(v - move)) / (2 * step) for move in step * np.eye(3)]
+    np.testing.assert_allclose(jax.jit(jax.jacrev(slope))(v), wanted, rtol=1e-5, atol=1e-7)
