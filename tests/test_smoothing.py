@@ -107,6 +107,10 @@ def rows(t):
     return jnp.asarray(G).at[0, 1].mul(t[4])
 
 
+def curves(x, t):
+    return jnp.stack([t[4] * x @ x, jnp.sum(jnp.exp(4 * rows(t) @ x)) / 8])
+
+
 LIFT = np.array([1.0, 1, 0])
 
 
@@ -152,6 +156,13 @@ CASES = {
         },
         lambda x, t: quadratic(x, t) - cone_logs(x, x + t[3] * LIFT, t[4]),
         np.array([-1.0, 1, 0.4]) / 4,
+        None,
+    ),
+    "curved constraints": (
+        linear,
+        lambda t: {"constraint": S.Sublevel(lambda x: curves(x, t), t[3])},
+        lambda x, t: linear(x, t) - logs(t[3] - curves(x, t)),
+        np.zeros(3),
         None,
     ),
     "an elastic net": (

@@ -61,11 +61,6 @@ def smoothing_for(mu: Scalar, problem: Problem, x: PyTree, route: str) -> Smooth
                 f"{type(part).__name__} in `{name}` has none. Write it with bounds, rows, norms or "
                 "cones, move it into `fun` if it is smooth, or leave `backward_smoothing` out."
             )
-    if problem.couplings.are_curved:
-        raise ValueError(
-            "`backward_smoothing` needs a barrier for every term, and a `Sublevel` has none. "
-            "Write it with norms or cones, or leave `backward_smoothing` out."
-        )
     if route == "rounds":
         raise ValueError('`backward_smoothing` factorises, so it needs `route="auto"`.')
     extras = extras_in(problem, x)
@@ -167,7 +162,8 @@ class _Conditions:
     def limits(self, problem: Problem, v: jax.Array) -> list[Any]:
         """The same for x and the extra variables `v`."""
         splitting = self._splitting(problem)
-        return self._held(splitting, splitting.image(v[: self.size]), v[self.size :])
+        image = splitting.map(lambda block: (block.curve or block.operator.image)(v[: self.size]))
+        return self._held(splitting, image, v[self.size :])
 
     def of_blocks(self, given: tuple[Problem, list[jax.Array]]) -> jax.Array:
         """The multipliers of the blocks, from those of the cones."""
@@ -197,7 +193,7 @@ class _Conditions:
 
     def tangent(self, tangent: Problem) -> Centre:
         """How the central point moves with the problem."""
-        (v, _), multipliers, deltas = self.centre
+        (v, _), multipliers, deltas, prices = self.centre
         problem, limits = self.problem, self.limits(self.problem, v)
         cones = [cone for cone, _ in limits]
 
@@ -233,7 +229,7 @@ class _Conditions:
         causes = first, moving_leaves((tangent.term, tangent.couplings))
         dv, changes = unravel(solved_or_nan((product, *solves), target, causes, ok))
         iterates = optax.tree.add(direct, carried(dv, changes))
-        return Centre(PathPoint(dv, iterates), changes, optax.tree.zeros_like(deltas))
+        return Centre(PathPoint(dv, iterates), changes, *optax.tree.zeros_like((deltas, prices)))
 
     def _solve(self, unravel: Any, ok: jax.Array, transposed: bool, both: jax.Array) -> jax.Array:
         first, second = unravel(both)

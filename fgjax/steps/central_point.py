@@ -22,6 +22,8 @@ from fgjax.linear.hessian import Smoothness, hessian_at
 from fgjax.linear.solvers import pushed_solver_for
 from fgjax.linear.system import Part, System, curvature_of
 from fgjax.numerics.cones import Cone, Iterate
+from fgjax.objectives.base import Objective
+from fgjax.optimality.lagrangian import lagrangian
 from fgjax.optimality.scaling import equilibrate, lengths_for
 from fgjax.optimality.splitting import Splitting
 from fgjax.problem import Problem
@@ -51,6 +53,7 @@ class Centre(NamedTuple):
     point: PathPoint
     multipliers: list[jax.Array]
     deltas: list[jax.Array]
+    prices: jax.Array  # of the curved constraints, as `Splitting` lays them out
 
 
 def newton_direction(cone: Cone, at: Iterate, y: jax.Array, mu: Scalar, delta: Any) -> Iterate:
@@ -165,7 +168,7 @@ class Centring:
 
     def __init__(self, layout: Layout, problem: Problem, x: PyTree, mu: jax.Array) -> None:
         self.smoothness, self.mu, (self.x, self.unravel) = layout.smoothness, mu, ravel(x)
-        self.objective = problem.objective.prepared(mu.dtype)
+        self.problem = problem
         # A pattern has no place for extra variables.
         self.sparsity = None if extras_in(problem, x) else problem.sparsity
         self.splitting = splitting = Splitting(problem, x, layout.splits, self.sparsity is None)
@@ -174,23 +177,41 @@ class Centring:
         penalty = splitting.value(splitting.nearest(splitting.image(self.x)))
         self.penalty = abs(penalty) + 2 * mu * len(self.x)
 
-    def _path(self, x: jax.Array) -> _Path:
-        """The path of f's quadratic model at x."""
-        at = hessian_at(self.objective, self.unravel(x), self.smoothness)
+    def _objective(self, prices: jax.Array) -> Objective:
+        """f, with each curved constraint times its multiplier."""
+        return lagrangian(self.problem, self.unravel(self.x), prices).prepared(self.mu.dtype)
+
+    def _prices(self, path: _Path, at: PathPoint) -> jax.Array:
+        """The multipliers of the curved blocks, each of which is one cone; 0 for the others."""
+        parts = [jnp.zeros(size, self.mu.dtype) for size in self.splitting.sizes]
+        for each, own in zip(path.constraints, at.cones, strict=True):
+            if self.splitting.blocks[each.block].curve is not None:
+                parts[each.block] = each.cone.multiplier(own).ravel()
+        return self.splitting.joined(parts)
+
+    def _path(self, x: jax.Array, prices: jax.Array) -> _Path:
+        """The path of the quadratic model at x, whose value and curvature are the Lagrangian's."""
+        at = hessian_at(self._objective(prices), self.unravel(x), self.smoothness)
+        splitting, gradient = self.splitting.at(x), at.gradient
+        if splitting.curved:
+            gradient -= splitting.adjoint(prices)
         facts = self.penalty, self.lengths, float(jnp.finfo(x.dtype).eps), True
         hessian = curvature_of(at, True, self.sparsity)
-        return _Path(Model(self.splitting, x, at.value, at.gradient, hessian, *facts), self.mu)
+        return _Path(Model(splitting, x, at.value, gradient, hessian, *facts), self.mu)
 
-    def _damped(self, path: _Path, way: jax.Array, length: jax.Array, mu: jax.Array) -> jax.Array:
-        """The length, halved until f is finite and near enough to its model."""
-        model, dx = path.model, way[: len(self.x)]
-        slope = inner(model.gradient, dx)
+    def _damped(
+        self, model: Model, prices: jax.Array, dx: jax.Array, length: jax.Array, mu: jax.Array
+    ) -> jax.Array:
+        """The length, halved until the Lagrangian is finite and near enough to its model."""
+        objective, slope = self._objective(prices), inner(model.gradient, dx)
+        if model.splitting.curved:
+            slope += inner(prices, model.splitting.linear(dx))
         # The barrier's curvature makes up for an error that is small beside its weight.
         slope += _CURVED * inner(dx, model.hessian.product(dx)) + mu / 4
 
         def halve(last: Any) -> Any:
             t, count, _ = last
-            fits = self.objective(self.unravel(model.x + t * dx)) <= model.value + t * slope
+            fits = objective(self.unravel(model.x + t * dx)) <= model.value + t * slope
             return where(fits, t, t / 2), count + 1, ~fits & jnp.isfinite(t + slope)
 
         def goes_on(last: Any) -> jax.Array:
@@ -200,17 +221,18 @@ class Centring:
 
     def find(self, tol: jax.Array, is_needed: jax.Array) -> Centre:
         """The central point, to a Newton decrement of about `tol`; NaN if there is none."""
-        first, size = self._path(self.x), len(self.x)
+        first, size = self._path(self.x, jnp.zeros(self.splitting.size, self.mu.dtype)), len(self.x)
         is_quadratic = self.smoothness is Smoothness.QUADRATIC
 
         def advance(last: _Carry) -> _Carry:
-            at = last.point
-            path = first if is_quadratic else self._path(at.x[:size])
+            at, prices = last.point, self._prices(first, last.point)
+            path = first if is_quadratic else self._path(at.x[:size], prices)
             # After a short step the point is off the path, so the next one mostly centres it.
             share = jnp.maximum((1 - last.length) ** 2, _LEAST_SHARE)
             target = jnp.maximum(share * path.level(at), self.mu)
             way, length, decrement = path.towards(at, target, last.boost)
-            length = length if is_quadratic else self._damped(path, way.x, length, target)
+            if not is_quadratic:
+                length = self._damped(path.model, prices, way.x[:size], length, target)
             is_sound = jnp.isfinite(length + total(way.x))
             point = select(is_sound, at.moved(length, way), at)
             is_quiet = (target == self.mu) & (length == 1) & (decrement <= tol * self.mu)
@@ -225,11 +247,12 @@ class Centring:
         end = jax.lax.while_loop(lambda carry: worst_member(carry.goes_on), advance, start)
         at = end.point._replace(x=where(end.quiet == _QUIET_STEPS, end.point.x, jnp.nan))
         pairs = zip(first.constraints, at.cones, strict=True)
-        return Centre(at, [each.cone.multiplier(own) for each, own in pairs], first.deltas(at))
+        multipliers = [each.cone.multiplier(own) for each, own in pairs]
+        return Centre(at, multipliers, first.deltas(at), self._prices(first, at))
 
     def solve(self, centre: Centre, targets: Unknowns, transposed: bool, tol: Scalar) -> Unknowns:
         """The solution of the linearised conditions, or of their transpose; or NaN."""
-        path = self._path(centre.point.x[: len(self.x)])
+        path = self._path(centre.point.x[: len(self.x)], centre.prices)
         parts, metric = (
             path.parts(centre.point, centre.deltas),
             path.metric(path.start, path.gradient),
