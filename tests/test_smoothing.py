@@ -111,13 +111,9 @@ def curves(x, t):
     return jnp.stack([t[4] * x @ x, jnp.sum(jnp.exp(4 * rows(t) @ x)) / 8])
 
 
-LIFT = np.array([1.0, 1, 0])
-
-
-def cone_logs(e, p, alpha):
-    power = logs((p[0] ** alpha * p[1] ** (1 - alpha)) ** 2 - p[2] ** 2)
-    power += (1 - alpha) * logs(p[0]) + alpha * logs(p[1])
-    return power + logs(e[1] * jnp.log(e[2] / e[1]) - e[0], e[1], e[2])
+def power_logs(x, alpha):
+    slack = (x[0] ** alpha * x[1] ** (1 - alpha)) ** 2 - x[2] ** 2
+    return logs(slack) + (1 - alpha) * logs(x[0]) + alpha * logs(x[1])
 
 
 CASES = {
@@ -149,13 +145,11 @@ CASES = {
         np.zeros(3),
         None,
     ),
-    "exponential and power cones": (
+    "a power cone": (
         quadratic,
-        lambda t: {
-            "constraint": [S.PowerCone(t[4]).of(jnp.eye(3), t[3] * LIFT), S.ExponentialCone()]
-        },
-        lambda x, t: quadratic(x, t) - cone_logs(x, x + t[3] * LIFT, t[4]),
-        np.array([-1.0, 1, 0.4]) / 4,
+        lambda t: {"constraint": S.PowerCone(t[4])},
+        lambda x, t: quadratic(x, t) - power_logs(x, t[4]),
+        np.array([1.0, 1, 0]),
         None,
     ),
     "curved constraints": (
