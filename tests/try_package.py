@@ -24,7 +24,7 @@ def main():
         (wheel,) = pathlib.Path(folder).glob("*.whl")
         venv.create(f"{folder}/env", with_pip=True)
         python = f"{folder}/env/bin/python"
-        for source in (wheel.as_uri(), f"git+{ROOT.as_uri()}"):
+        for source in (wheel.as_uri(), f"git+file://localhost{ROOT}"):  # pip wants a host
             for name, page in ("fgjax", "README.md"), ("fgjax[cvxpy]", "docs/cvxpylayers.md"):
                 run(python, "-m", "pip", "install", "--quiet", f"{name} @ {source}")
                 run(python, "-W", "error", "-c", first_example(page))
