@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from fgjax.base.kernels import in_one_kernel
 from fgjax.base.unstable import custom_vmap
 from fgjax.base.vectors import where
 from fgjax.linear.elimination import Elimination, Schedule
@@ -31,7 +32,7 @@ def _read_one(values: jax.Array, place: jax.Array) -> jax.Array:
 def one_by_one(
     operation: Operation, schedule: Schedule, reverse: bool, values: jax.Array, *others: jax.Array
 ) -> jax.Array:
-    """The CPU's form: XLA compiles a loop with so small a body as one kernel."""
+    """The CPU's form: a loop over single operations, compiled as one kernel."""
     count = np.uint32(schedule.levels[-1])
 
     def step(index: jax.Array, values: jax.Array) -> jax.Array:
@@ -42,7 +43,7 @@ def one_by_one(
             values, _read_one(values, place) - amount, place, 0, allow_negative_indices=False
         )
 
-    return jax.lax.fori_loop(np.uint32(0), count, step, values)
+    return in_one_kernel(lambda: jax.lax.fori_loop(np.uint32(0), count, step, values))
 
 
 def in_chunks(

@@ -33,9 +33,10 @@ _ROUNDS = 10_000, 50_000  # by default; and without a factor, as a large linear 
 _READ, _KERNELS = 8, 150_000
 _NEWTON_STEPS = 8, 16  # that a solve typically takes, without and with coupled terms
 _USUAL_ROUNDS = 400, 2000  # the same for rounds
-_LEAST_ANALYSED = 500_000  # a cheaper dense step is not worth compiling anew for each pattern
+_LEAST_ANALYSED = 200_000  # a cheaper dense step is not worth compiling anew for each pattern
 _SPARSE_GAIN = 2  # that a sparse step must promise over a dense one, for the same reason
 _MOST_STEP = 10**11  # a few seconds: rounds are likelier to finish than tens of dearer steps
+_MOST_SHARED = 2**15  # entries of a sparse factor, of which a group's fit the cache
 _GROUP = 16  # members that take their Newton steps together, if each is mostly starting kernels
 _MOST_GROUPED = 32, 12  # variables, without and with a face to find
 
@@ -197,12 +198,15 @@ def plan_for(
     net = term.elastic(x)
     narrows = columns is not None and net is not None and net.l1 is not None and net.total is None
     has_face = is_coupled or net is None or term.constraint is not None or net.l1 is not None
+    is_grouped = size <= _MOST_GROUPED[has_face]
+    if problem.sparsity is not None:  # whose members also share each index
+        is_grouped = problem.sparsity.elimination.size <= _MOST_SHARED
     is_pytree = len(jax.tree.leaves(x)) > 1
     return Plan(
         pivoting=pivoting,
         steps=steps,
         budget=budget,
-        width=_GROUP if size <= _MOST_GROUPED[has_face] and not pivoting else 1,
+        width=_GROUP if is_grouped and not pivoting else 1,
         has_face=has_face,
         has_barrier=Kind.NEWTON in steps
         and (is_coupled or is_forced)
