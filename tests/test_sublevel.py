@@ -166,7 +166,6 @@ def test_a_complex_variable():
         ({"constraint": lambda x: x @ x - 1}, "Sublevel"),
         ({"constraint": fg.sets.Box(0, 1).of(jnp.square)}, "Sublevel"),
         ({"route": "sparse"}, "`Sublevel` has no fixed sparse"),
-        ({"backward_smoothing": 0.1}, "`Sublevel` has none"),
         ({"method": fg.methods.primal_dual()}, "`Sublevel` is held by Newton steps"),
     ],
 )

@@ -28,8 +28,8 @@ from fgjax.derivatives.verification import has_right_derivative
 from fgjax.game.multipliers import Pair
 from fgjax.linear.face import Face
 from fgjax.linear.hessian import hessian_at
+from fgjax.linear.lagrangian import lagrangian
 from fgjax.numerics.operators import Map
-from fgjax.optimality.lagrangian import lagrangian
 from fgjax.optimality.scaling import equilibrate, lengths_for, metric_for, reaching, steps_for
 from fgjax.optimality.splitting import Splitting
 from fgjax.problem import Problem

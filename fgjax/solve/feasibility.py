@@ -3,14 +3,15 @@
 The least shortfall is a convex problem of its own, so the solver is asked for it.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 
 from fgjax.base.members import unless
-from fgjax.base.vectors import PyTree, largest, ravel, where
-from fgjax.optimality.lagrangian import Shortfall
+from fgjax.base.vectors import PyTree, inner, largest, ravel, where
+from fgjax.objectives.base import Objective
+from fgjax.penalties.couplings import Coupling
 from fgjax.penalties.joint import join
 from fgjax.problem import Problem
 from fgjax.solve.setting import Setting
@@ -19,6 +20,32 @@ from fgjax.solve.state import State
 from fgjax.solve.termination import Measurements, status_of
 
 _CLEAR = 0.5  # a power of the precision: the share of a row's terms that rounding cannot explain
+
+
+class Shortfall(Objective):
+    """½ Σ (g(x) − upper)₊², each entry in its own unit. Its least value is 0 if they can be met."""
+
+    curves: Sequence[Coupling]
+    units: Sequence[jax.Array]
+    lower_bound = 0.0
+
+    def normalised(self) -> dict[str, object]:
+        """The fields as they are."""
+        return {}
+
+    def misses(self, x: PyTree) -> list[jax.Array]:
+        """How far each entry is above its limit."""
+        images = [curve(x) for curve in self.curves]
+        limits = [
+            jax.lax.stop_gradient(c.term.nearest(y))
+            for c, y in zip(self.curves, images, strict=True)
+        ]
+        return [where(y > top, y - top, 0) for y, top in zip(images, limits, strict=True)]
+
+    def __call__(self, x: PyTree) -> jax.Array:
+        """The sum of squares."""
+        misses = list(map(jnp.divide, self.misses(x), self.units))
+        return inner(misses, misses) / 2
 
 
 def with_conflict_checked(

@@ -14,9 +14,9 @@ from fgjax.base.vectors import PyTree, ravel, working_dtype
 from fgjax.game.method import Method
 from fgjax.linear.elimination import UPDATE
 from fgjax.linear.hessian import Smoothness, smoothness_of
+from fgjax.linear.lagrangian import lagrangian
 from fgjax.objectives.composed import may_hide_images
 from fgjax.optimality.flat import flat_term
-from fgjax.optimality.lagrangian import lagrangian
 from fgjax.penalties.joint import Term
 from fgjax.problem import Problem
 from fgjax.solve.patterns import sparsity_of

@@ -14,11 +14,11 @@ from fgjax.game.match import Match
 from fgjax.game.method import Method
 from fgjax.game.multipliers import Pair
 from fgjax.game.seats import negative
+from fgjax.linear.lagrangian import has_convex_curves
 from fgjax.numerics.operators import signs
 from fgjax.objectives.composed import with_images
 from fgjax.optimality.duality import coupled_gap
 from fgjax.optimality.flat import flattened
-from fgjax.optimality.lagrangian import has_convex_curves
 from fgjax.optimality.splitting import Splitting
 from fgjax.players import mirror_of
 from fgjax.problem import Problem

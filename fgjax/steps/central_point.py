@@ -19,11 +19,11 @@ from fgjax.base.members import is_live, worst_member
 from fgjax.base.vectors import PyTree, Scalar, inner, largest, ratio, ravel, select, total, where
 from fgjax.derivatives.system import Layout
 from fgjax.linear.hessian import Smoothness, hessian_at
+from fgjax.linear.lagrangian import lagrangian
 from fgjax.linear.solvers import pushed_solver_for
 from fgjax.linear.system import Part, System, curvature_of
 from fgjax.numerics.cones import Cone, Iterate
 from fgjax.objectives.base import Objective
-from fgjax.optimality.lagrangian import lagrangian
 from fgjax.optimality.scaling import equilibrate, lengths_for
 from fgjax.optimality.splitting import Splitting
 from fgjax.problem import Problem

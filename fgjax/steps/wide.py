@@ -9,7 +9,7 @@ from fgjax.base.islands import widened_for_island
 from fgjax.base.vectors import inner, ravel
 from fgjax.game.multipliers import Pair
 from fgjax.linear.hessian import Hessian, Smoothness, hessian_at
-from fgjax.optimality.lagrangian import lagrangian
+from fgjax.linear.lagrangian import lagrangian
 from fgjax.optimality.scaling import equilibrate
 from fgjax.optimality.splitting import Splitting
 from fgjax.penalties.joint import join

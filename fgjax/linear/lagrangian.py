@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 
-from fgjax.base.vectors import PyTree, inner, ravel, where, working_dtype
+from fgjax.base.vectors import PyTree, inner, ravel, working_dtype
 from fgjax.linear.hessian import Smoothness, hessian_at, smoothness_of
 from fgjax.objectives.base import Objective
 from fgjax.objectives.matrices import HESSIAN_LIMIT
@@ -51,29 +51,3 @@ def has_convex_curves(problem: Problem, x: PyTree, multipliers: jax.Array) -> ja
         return jnp.asarray(False)
     matrix = hessian_at(curves, x, Smoothness.QUADRATIC).matrix()
     return Quadratic(matrix, 0 * vector).is_convex()
-
-
-class Shortfall(Objective):
-    """½ Σ (g(x) − upper)₊², each entry in its own unit. Its least value is 0 if they can be met."""
-
-    curves: Sequence[Coupling]
-    units: Sequence[jax.Array]
-    lower_bound = 0.0
-
-    def normalised(self) -> dict[str, object]:
-        """The fields as they are."""
-        return {}
-
-    def misses(self, x: PyTree) -> list[jax.Array]:
-        """How far each entry is above its limit."""
-        images = [curve(x) for curve in self.curves]
-        limits = [
-            jax.lax.stop_gradient(c.term.nearest(y))
-            for c, y in zip(self.curves, images, strict=True)
-        ]
-        return [where(y > top, y - top, 0) for y, top in zip(images, limits, strict=True)]
-
-    def __call__(self, x: PyTree) -> jax.Array:
-        """The sum of squares."""
-        misses = list(map(jnp.divide, self.misses(x), self.units))
-        return inner(misses, misses) / 2
