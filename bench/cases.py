@@ -133,10 +133,10 @@ AT_DEFAULTS = {
         "Fastest growth, by exponential cones",
         "exponential",
         ({"assets": 20, "scenarios": 40, "seed": 0}, {"assets": 12, "scenarios": 60, "seed": 1}),
-        "Each problem maximises the mean of t over w on the simplex, subject to exp(t) ≤ Rw in each "
-        "scenario, with its own lognormal R. Every solver gets this cone program. The error is the "
-        "worst relative error in any growth rate, against Clarabel at a tolerance of 1e-10. fgjax "
-        "runs at its defaults.",
+        "Each problem maximises the mean of t over w on the simplex, subject to exp(t) ≤ Rw in "
+        "each scenario, with its own lognormal R. Every solver gets this cone program. The error "
+        "is the worst relative error in any growth rate, against Clarabel at a tolerance of 1e-10. "
+        "fgjax runs at its defaults.",
     ),
     "quadratic_limits": Case(
         "The same limit on the risk, as a function",

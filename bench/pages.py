@@ -70,13 +70,16 @@ def machines(results):
 def headline(results):
     def line(name):
         if not results[name]:
-            return None, None, "not measured"
+            return None, None, "not measured", None, None
         size = least_favourable(results[name]["sizes"])
         peer, ratio = fastest_peer(size["rows"]), speed(size["rows"][0], size["rows"])
         verdict = " (slower)" if 0 < ratio < 1 else ""
-        return size["size"], peer and peer["solver"], speed_text(ratio) + verdict
+        ours, against = size["rows"][0], peer and peer["solver"]
+        tol = "default" if ours["setting"] is None else f"{ours['setting']:g}"
+        return size["size"], against, speed_text(ratio) + verdict, tol, figure(ours["first call"])
 
     columns = "Workload", "Least favourable size", "Fastest peer", "fgjax's speed"
+    columns += "Its `tol`", "Its first call, s"
     return table_of(
         dict(zip(columns, (case.title, *line(name)), strict=True))
         for name, case in shown(results).items()

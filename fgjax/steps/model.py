@@ -38,8 +38,11 @@ class Model(NamedTuple):
         curvature = inner(x, self.hessian.product(x))
         linear = inner(abs(gradient), abs(x)) + abs(penalty)
         # At the origin the terms vanish with x, but its rounding is that of the data.
-        rounded = linear + len(x) * typical(abs(gradient) * self.lengths)
-        floor = rounding_floor(ROUNDINGS**2 * rounded, curvature, self.eps)
+        of_data = len(x) * typical(abs(gradient) * self.lengths)
+        is_at_origin = linear <= ROUNDINGS**4 * jnp.finfo(x.dtype).eps * of_data
+        floor = rounding_floor(
+            ROUNDINGS**2 * (linear + is_at_origin * of_data), curvature, self.eps
+        )
         # Where all that tends to 0, x is right once it is far below the digits of its lengths.
         least = jnp.finfo(x.dtype).eps ** 1.5 * self.lengths
         floor += inner(self.hessian.diagonal * least, least)
