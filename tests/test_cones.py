@@ -268,3 +268,13 @@ def test_second_derivatives_survive_reverse_mode_through_scan(x64, cone):
     slope, v, step = jax.jit(jax.grad(total)), np.array([-0.5, 0.3, -0.9]), 1e-6
     wanted = [(slope(v + move) - slope(v - move)) / (2 * step) for move in step * np.eye(3)]
     np.testing.assert_allclose(jax.jit(jax.jacrev(slope))(v), wanted, rtol=1e-5, atol=1e-7)
+
+
+@pytest.mark.slow
+def test_a_conflict_through_a_chain_of_curved_cones_is_proved():
+    """A geometric mean of three ones cannot reach 2."""
+    rows, fixed = np.array([[1, 0, 4], [2, 4, 3]]), np.array([1.0, 1, 1, 2])
+    chain = sets.Rows(sets.PowerCone([0.375, 0.2])).of(lambda x: x[rows])
+    limits = [sets.Polyhedron(np.eye(5)[:4], fixed, fixed), chain]
+    status = jax.jit(lambda x: fg.minimize(lambda x: 0 * x.sum(), x, constraint=limits).status)
+    assert status(jnp.zeros(5)) == fg.Status.INFEASIBLE

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from fgjax.base.members import is_live, worst_member
-from fgjax.base.vectors import ROUNDINGS, all_finite, inner, largest, select, where
+from fgjax.base.vectors import ROUNDINGS, all_finite, inner, largest, ratio, select, where
 from fgjax.game.multipliers import Pair
 from fgjax.linear.face import Face
 from fgjax.linear.solvers import Answer, Effort, least_shift, solver_for
@@ -80,6 +80,7 @@ class Polish:
         self.shortest *= jnp.finfo(x.dtype).eps ** 0.75
         self.lengths = reaching(model.lengths, x)
         self.tol = jnp.minimum(goal.tol / ROUNDINGS, _DIGITS)
+        self.has_gap = False  # whether the start is the end of the central path
 
     def run(self, multipliers: jax.Array, gap: jax.Array | None = None) -> Response:
         """The model's minimiser, from these multipliers.
@@ -89,6 +90,7 @@ class Polish:
         """
         zero, no, count = jnp.zeros_like(self.model.value), jnp.asarray(False), jnp.int32(0)
         never, none = zero + jnp.inf, Response.none(self.model.x, Pair(multipliers, self.image))
+        self.has_gap = gap is not None
         if gap is not None:
             none = self._at_start(multipliers, gap, none)
             most = where(none.is_solved, _PATIENCE, self.goal.steps)
@@ -204,7 +206,16 @@ class Polish:
     def _proofs(self, step: _Step, x: jax.Array, is_stuck: jax.Array) -> tuple[jax.Array, ...]:
         """Whether the step proves that there is no point, or a ray; and whether it went too far."""
         model, splitting, reach = self.model, self.splitting, largest(step.move / self.lengths)
-        claim = x, step.pair.point, step.misses / step.steps
+        growth = step.misses / step.steps
+        if self.has_gap:  # a large multiplier pins its face, and may itself be the better proof
+
+            def imbalance(v: jax.Array) -> jax.Array:
+                pulls = abs(splitting.adjoint(v)), splitting.adjoint_magnitude(v)
+                return ratio(*(inner(each, model.lengths) for each in pulls), jnp.inf)
+
+            held = step.pair.multiplier
+            growth = where(imbalance(held) < imbalance(growth), held, growth)
+        claim = x, step.pair.point, growth
         infeasible = is_infeasible(splitting, *claim, model.lengths, model.eps, is_stuck)
         if not self.goal.seeks_ray:
             return infeasible, jnp.asarray(False), reach > _REACH
