@@ -2,12 +2,14 @@
 
 import contextlib
 import functools
+import unittest.mock
 
 import cvxpy as cp
 import cvxpylayers.jax
 import jax
 import jax.numpy as jnp
 import numpy as np
+from cvxpy.reductions.solvers.conic_solvers.moreau_conif import MOREAU
 
 import fgjax as fg
 from bench.machine import CORES
@@ -41,7 +43,11 @@ def with_moreau(model, method):
     def compiled(tol):
         tolerances = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tol)
         options = {"solver": method} | ({"ipm_settings": tolerances} if method == "ipm" else {})
-        return jax.jit(through(cvxpylayers.jax.CvxpyLayer(*model, "MOREAU", solver_args=options)))
+        # CVXPY sets cones on bare variables apart for moreau, and cvxpylayers 1.2 drops them.
+        with unittest.mock.patch.object(MOREAU, "DIR_CONE_KINDS", frozenset(), create=True):
+            problem = cp.Problem(model[0].objective, model[0].constraints)  # with nothing cached
+            layer = cvxpylayers.jax.CvxpyLayer(problem, *model[1:], "MOREAU", solver_args=options)
+        return jax.jit(through(layer))
 
     return compiled
 
