@@ -45,6 +45,7 @@ class Family(NamedTuple):
     has_unit: bool = True  # whether x can be scaled
     count: int = 24  # of each kind; fewer where a solve is slow
     summed: np.ndarray | None = None  # a direction along which the set has no width
+    is_squared: bool = False  # whether a coupled ball is given as a `Sublevel` of its squared norm
 
     @property
     def group(self):
@@ -143,6 +144,7 @@ FAMILIES = {
         _simplex, forms=("function",), kinds=(*FORBIDDING, "linear", "infeasible"), summed=_ONES
     ),
     "Simplex, L2Ball of": Family(_simplex, lambda r, s: (S.L2Ball(3 * r), None), summed=_ONES),
+    "Sublevel": Family(_box, lambda r, s: (S.L2Ball(3 * r), None), count=8, is_squared=True),
     "SecondOrderCone of": Family(_free, lambda r, s: (S.SecondOrderCone(), None)),
     "ExponentialCone of": Family(_free, lambda r, s: (_Triples(S.ExponentialCone()), None)),
     "PowerCone of": Family(
@@ -311,6 +313,10 @@ def terms(name, problem):
     if family.coupled is None:
         return plain
     M = problem["M"]
+    if family.is_squared:
+        radius = family.coupled(r, s)[0].radius
+        limit = S.Sublevel(lambda x: jnp.sum((M @ x + r * problem["offset"]) ** 2), radius**2)
+        return [plain[0], limit], []
     operator = (lambda x: x @ M.T) if family.shape == LARGE else M
     coupled = [
         h if h is None else h.of(operator, r * problem["offset"]) for h in family.coupled(r, s)
@@ -320,7 +326,7 @@ def terms(name, problem):
 
 def solve(name, form, given, earlier=None):
     (constraint, penalty), r, s = terms(name, given), given["r"], given["s"]
-    return fg.minimize(
+    found = fg.minimize(
         objective(form, given),
         r * given["start"],
         constraint=constraint,
@@ -328,6 +334,11 @@ def solve(name, form, given, earlier=None):
         strong_convexity=s / r / r * given["convexity"],
         warm_start=earlier,
     )
+    if not FAMILIES[name].is_squared:
+        return found
+    # The judge knows the ball's multiplier, which is the function's times its gradient.
+    normal = 2 * found.multipliers.constraint[1] * (given["M"] @ found.x + r * given["offset"])
+    return found._replace(multipliers=found.multipliers._replace(constraint=[None, normal]))
 
 
 def differentiate(name, form, given, call):

@@ -208,6 +208,7 @@ def _optimum_jvp(layout: Layout, primals: Any, tangents: Any) -> tuple[Optimum, 
 
     first, second = along(conditions, problem, tangent)
     ok = backward.converged & _is_sound(layout, fixed, fixed_x, tangent, v, steps)
+    ok &= all_finite(steps)  # in extreme units they overflow, and would show the wrong face
     solution = fixed, fixed_x, jax.lax.stop_gradient(v), metric
     system = Linearised(
         hessian, Face(splitting, v, steps), solution, layout, backward.tol, backward.max_steps
