@@ -42,6 +42,7 @@ def test_no_set_or_penalty_is_left_out():
         assert {kind for kind in public if issubclass(kind, base)} - {
             base,
             fg.sets.Polyhedron,
+            fg.sets.Sublevel,  # in test_sublevel.py
         } <= covered
 
 

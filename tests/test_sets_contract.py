@@ -101,7 +101,7 @@ def feasible(case, x):
 def test_the_catalogue_has_every_set():
     assert {type(case.set).__name__ for case in CASES} == set(sets.__all__) - {
         *("ConvexSet", "Limits", "LinearRows", "Slack"),
-        "Polyhedron",  # which has no operation of its own
+        *("Polyhedron", "Sublevel"),  # which have no operation of their own
     }
 
 
