@@ -68,6 +68,7 @@ def batch():
     return lowered.as_text(), *lowered.compile()(targets)
 
 
+@pytest.mark.slow
 def test_a_batch_has_cvxpys_values_and_duals(batch):
     result, model = batch[2], least_squares()
     assert result.variables[0].dtype == np.float32
@@ -77,6 +78,7 @@ def test_a_batch_has_cvxpys_values_and_duals(batch):
         assert_allclose(result.value[i], model[0].value, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_forward_derivatives_are_the_finite_differences(batch):
     model, step = least_squares(), 1e-3
     for i in range(3):
@@ -86,6 +88,7 @@ def test_forward_derivatives_are_the_finite_differences(batch):
         assert_all_close([each[i] for each in batch[1]], wanted, 1e-3)
 
 
+@pytest.mark.slow
 def test_a_member_that_fails_has_a_status_and_a_nan_derivative(batch):
     _, slopes, result = batch
     assert result.converged.tolist() == [True, True, True, False, False]
@@ -93,6 +96,7 @@ def test_a_member_that_fails_has_a_status_and_a_nan_derivative(batch):
     assert np.isnan(slopes[0][3:]).all()
 
 
+@pytest.mark.slow
 def test_the_program_calls_no_host(batch):
     assert "callback" not in batch[0]
 

@@ -25,7 +25,7 @@ pytestmark = [
 FEW_ROUNDS = 2_000  # a fifth of the default limit
 
 
-@pytest.fixture(params=["plain", "jit"])
+@pytest.fixture(params=["plain", pytest.param("jit", marks=pytest.mark.slow)])
 def call(request):
     """The solver may take another route under a transformation."""
     return jax.jit if request.param == "jit" else lambda function: function
