@@ -167,3 +167,29 @@ def test_the_derivative_of_an_isotonic_regression():
     (derivative,) = pull(jnp.asarray(change))
     assert_allclose(x, means(data), atol=1e-3)
     assert_allclose(derivative, means(change), atol=1e-3)
+
+
+@pytest.mark.slow
+def test_rounds_before_newton_steps_on_a_simplex():
+    rng = np.random.default_rng(0)
+    A, target = rng.normal(size=(20, 600)), rng.normal(size=600) / 100
+
+    def fun(x):
+        return jnp.sum((x - target) ** 2) + x.sum() ** 2 / 600  # so that its Hessian is dense
+
+    def nearest(upper):
+        limits = [fg.sets.Simplex(), fg.sets.Polyhedron(A, upper=upper)]
+        found = fg.minimize(fun, jnp.zeros(600), constraint=limits)
+        return found.x @ found.x, found
+
+    def reference(upper):
+        x = cp.Variable(600, nonneg=True)
+        limits = [cp.sum(x) == 1, A @ x <= upper]
+        cp.Problem(cp.Minimize(1e4 * cp.sum_squares(x - target)), limits).solve(cp.CLARABEL)
+        return x.value
+
+    slope, found = jax.jit(jax.grad(nearest, has_aux=True))(-0.05)
+    assert found.converged and found.rounds > 50
+    np.testing.assert_allclose(found.x, reference(-0.05), atol=1e-5)
+    above, below = (np.sum(reference(-0.05 + step) ** 2) for step in (1e-4, -1e-4))
+    np.testing.assert_allclose(slope, (above - below) / 2e-4, rtol=2e-2)

@@ -85,6 +85,7 @@ def test_a_warm_path_agrees_with_liblinear_in_few_rounds(text):
     for weight in 3e-3, 1e-3, 3e-4:
         found = fit(f, weight, found)
         settings = {"l1_ratio": 1, "solver": "liblinear", "fit_intercept": False, "tol": 1e-9}
+        settings |= {"max_iter": 10_000, "random_state": 0}
         x = LogisticRegression(C=1 / weight / ROWS, **settings).fit(A, signs).coef_[0]
         best = np.logaddexp(0, -signs * (A @ x)).mean() + weight * abs(x).sum()
         assert found.converged and found.rounds < 300

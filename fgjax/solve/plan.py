@@ -137,8 +137,7 @@ def with_sparsity(problem: Problem, method: Method, x: PyTree, route: str) -> Pr
     sparsity = None if problem.couplings.are_curved else sparsity_of(problem, x)
     if sparsity is None or route == "sparse":
         return problem._replace(sparsity=sparsity)
-    has_dense = _may_factorise(problem, optax.tree.size(x), route)
-    is_cheapest = sparsity.cost <= (dense // _SPARSE_GAIN if has_dense else _MOST_STEP)
+    is_cheapest = sparsity.cost <= min(dense // _SPARSE_GAIN, _MOST_STEP)
     return problem._replace(sparsity=sparsity) if is_cheapest else problem
 
 

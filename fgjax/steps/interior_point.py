@@ -28,6 +28,7 @@ _REGULARISATION = 0.6  # a power of eps: the weight of both proximal terms, in t
 _FACE_GAP = 1e-9  # the relative gap at which the central path has shown the face in float64
 _LEAST_GAP = 1e-11  # below this, the dual residual grows faster than the gap falls
 _MARGIN = 10  # by which the gap stays under a tolerance, to leave room for the residuals
+_DRIFT = 16  # the most that a conflict of one rounding may move a multiplier in a step
 _TO_BOUNDARY = 0.99  # the share of the longest step that is taken
 _PATIENCE = 24  # steps in which the error must halve
 _SUSPICIOUS = 2  # such steps, after which the multipliers are tried as a proof of infeasibility
@@ -209,6 +210,15 @@ class InteriorPoint:
         pairs = zip(self.constraints, self._pushes(cones), strict=True)
         return functools.reduce(jnp.add, [c.operator.adjoint(push) for c, push in pairs])
 
+    def _stiffened(self, metric: jax.Array, weight: float) -> jax.Array:
+        """The metric whose steps, times `weight`, are the dual regularisation δ."""
+        eps = self.model.eps
+        if eps > weight:  # rounded rows may conflict by eps, and their multipliers drift by eps/δ
+            return metric * (weight / eps * _DRIFT)
+        if self.hessian.sparsity is None:
+            return metric
+        return _SPARSE_DUAL[0] * metric + weight / (_SPARSE_DUAL[1] * eps) * self.hessian.diagonal
+
     def step(
         self, at: PathPoint, gradient: jax.Array, boost: jax.Array
     ) -> tuple[PathPoint, jax.Array]:
@@ -217,12 +227,7 @@ class InteriorPoint:
         metric, mu = self.metric(at.x, gradient), at.complementarity() / self.degree
         pairs = list(zip(self.constraints, at.cones, strict=True))
         scalings = [each.cone.scaling(own) for each, own in pairs]
-        stiff = metric
-        if self.hessian.sparsity is not None:
-            eps = jnp.finfo(gradient.dtype).eps
-            stiff = (
-                _SPARSE_DUAL[0] * metric + weight / (_SPARSE_DUAL[1] * eps) * self.hessian.diagonal
-            )
+        stiff = self._stiffened(metric, weight)
         deltas = [
             weight * jnp.minimum(each.steps(stiff, weight**2), self.longest[each.block])
             for each in self.constraints

@@ -82,18 +82,20 @@ class Polish:
         self.tol = jnp.minimum(goal.tol / ROUNDINGS, _DIGITS)
         self.has_gap = False  # whether the start is the end of the central path
 
-    def run(self, multipliers: jax.Array, gap: jax.Array | None = None) -> Response:
+    def run(
+        self, multipliers: jax.Array, gap: jax.Array | None = None, is_brief: bool = False
+    ) -> Response:
         """The model's minimiser, from these multipliers.
 
-        With a finite duality `gap`, the start is itself a response. If that is good enough, only a
-        few steps try to better it.
+        With a finite duality `gap`, the start is itself a response. If that is good enough and the
+        polish `is_brief`, only a few steps try to better it.
         """
         zero, no, count = jnp.zeros_like(self.model.value), jnp.asarray(False), jnp.int32(0)
         never, none = zero + jnp.inf, Response.none(self.model.x, Pair(multipliers, self.image))
         self.has_gap = gap is not None
         if gap is not None:
             none = self._at_start(multipliers, gap, none)
-            most = where(none.is_solved, _PATIENCE, self.goal.steps)
+            most = where(none.is_solved & is_brief, _PATIENCE, self.goal.steps)
             self.goal = self.goal._replace(steps=jnp.minimum(self.goal.steps, most))
         start = _Iterate(
             move=0 * self.start,

@@ -272,6 +272,8 @@ class PrimalDual(Rounds):
         total = trial.value + trial.penalty
         at = Candidate(x, gradient, total, trial.penalty, trial.misses, curvature, lengths)
         own = [1 / steps.x] * splitting.has_own
+        if splitting.is_split:  # as it is where Newton steps follow
+            own.append(splitting.blocks[splitting.has_own].operator.squares(1 / steps.x))
         long_steps = _LONG_STEP * jnp.concatenate([*own, steps.multipliers])
         centre = balanced(splitting, x, gradient, self._padded(run.moves.multipliers))
         pair = splitting.pair(splitting.image(x), centre, long_steps)

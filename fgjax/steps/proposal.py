@@ -87,7 +87,8 @@ def _along_the_central_path(
 ) -> Response:
     """The interior-point method where it `seeks_face`, and then the polish."""
     # The polish is slow on a degenerate face that is curved or large, so the path's end may do.
-    may_end = model.hessian.sparsity is not None or any(map(is_curved, model.splitting.blocks))
+    has_curves = any(map(is_curved, model.splitting.blocks))
+    may_end = has_curves or model.hessian.sparsity is not None
     unknown = jnp.full_like(model.value, jnp.inf) if may_end else None
     as_given = PathEnd(model.x, multipliers, jnp.int32(0), unknown, jnp.asarray(False))
 
@@ -104,7 +105,7 @@ def _along_the_central_path(
     costs = [splitting.value(splitting.nearest(splitting.image(v))) for v in (x, 0 * x)]
     model = model._replace(penalty=jnp.minimum(abs(model.penalty), largest(costs)))
     left = where(is_infeasible, jnp.minimum(goal.steps, 1), goal.steps - steps)
-    response = Polish(model, x, goal._replace(steps=left)).run(multipliers, gap)
+    response = Polish(model, x, goal._replace(steps=left)).run(multipliers, gap, has_curves)
     is_infeasible |= response.is_infeasible
     return response._replace(steps=response.steps + steps, is_infeasible=is_infeasible)
 
