@@ -182,14 +182,14 @@ def test_rounds_before_newton_steps_on_a_simplex():
         found = fg.minimize(fun, jnp.zeros(600), constraint=limits)
         return found.x @ found.x, found
 
-    def reference(upper):
-        x = cp.Variable(600, nonneg=True)
-        limits = [cp.sum(x) == 1, A @ x <= upper]
-        cp.Problem(cp.Minimize(1e4 * cp.sum_squares(x - target)), limits).solve(cp.CLARABEL)
-        return x.value
+    x, fine = cp.Variable(600, nonneg=True), dict.fromkeys(["tol_gap_abs", "tol_gap_rel"], 1e-12)
+    limits = [cp.sum(x) == 1, A @ x <= -0.05]
+    cp.Problem(cp.Minimize(1e4 * cp.sum_squares(x - target)), limits).solve(cp.CLARABEL, **fine)
+    is_free, is_active = x.value > 1e-8, A @ x.value > -0.05 - 1e-8
+    face = np.r_[np.ones((1, 600)), A[is_active]][:, is_free]
+    motion = np.linalg.pinv(face) @ np.r_[0, np.ones(is_active.sum())]
 
     slope, found = jax.jit(jax.grad(nearest, has_aux=True))(-0.05)
     assert found.converged and found.rounds > 50
-    np.testing.assert_allclose(found.x, reference(-0.05), atol=1e-5)
-    above, below = (np.sum(reference(-0.05 + step) ** 2) for step in (1e-4, -1e-4))
-    np.testing.assert_allclose(slope, (above - below) / 2e-4, rtol=2e-2)
+    assert_allclose(found.x, x.value, atol=1e-5)
+    assert_allclose(slope, 2 * x.value[is_free] @ motion, rtol=2e-2)
