@@ -1,4 +1,4 @@
-"""Coupled problems that are too large to factorise, in float32 with default settings."""
+"""Coupled problems that are too large for a dense factor, in float32 with default settings."""
 
 import cvxpy as cp
 import jax
@@ -62,14 +62,15 @@ def linear_programme(size, seed=0):
     return c, A, np.where(is_equation, upper, -np.inf), upper, c @ x
 
 
-def solved(c, A, lower, upper, warm_start=None):
+def solved(c, A, lower, upper, warm_start=None, route="rounds"):
     limits = [S.NonNegative(), S.Polyhedron(A, lower, upper)]
-    return fg.minimize(jnp.vdot, jnp.zeros(len(c)), (c,), constraint=limits, warm_start=warm_start)
+    settings = {"constraint": limits, "warm_start": warm_start, "route": route}
+    return fg.minimize(jnp.vdot, jnp.zeros(len(c)), (c,), **settings)
 
 
 def test_a_sparse_linear_programme():
     c, A, lower, upper, least = linear_programme(20_000)
-    found = solved(c, A, lower, upper)
+    found = solved(c, A, lower, upper, route="auto")  # whose factor would not fit
     assert found.converged, found
     x, multipliers = (np.asarray(v, float) for v in (found.x, found.multipliers.constraint[1]))
     assert_allclose([c @ x, found.value, -multipliers @ upper], least, rtol=PROMISE)

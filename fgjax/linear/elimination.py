@@ -19,8 +19,9 @@ UPDATE = 60  # one listed update, whose operands are found by their indices
 _TAIL_ENTRY, _TAIL_START = 400, 10**6  # to copy and read an entry of the tail; and to start LAPACK
 _MOST_BYTES = 2**29  # of the factor and its lists
 _UPDATE_BYTES, _ENTRY_BYTES = 12, 24
-_FIRST_PART = 8000  # rows, whose order takes a few seconds at most, however they fill in
-_GROWTH, _FILLING = (2, 1.15), 800  # of the parts, before and after a column has so many entries
+_FIRST_PART = 20_000  # entries, whose order takes about a second, however they fill in
+_GROWTH = 1.6  # of the parts. Where they fill in, each takes several times as long as the last
+_FILLING = 800  # entries of a column that show this
 
 
 class Schedule(NamedTuple):
@@ -73,14 +74,15 @@ class Elimination:
         negative: how many of the tail's are negative. They come first in it.
         longest: the most entries in a column.
         size: the length of the factor.
+        bytes: the least memory in which it could be held.
         cost: of one factorisation.
     """
 
-    def __init__(self, matrix: sparse.csr_array, positive: int, room: int) -> None:
+    def __init__(self, matrix: sparse.csr_array, positive: int) -> None:
         order = _minimum_degree(matrix)
         lower = sparse.tril(matrix[order][:, order], -1, "csc")
         lower.sort_indices()
-        columns, levels = _filled(lower, room // _ENTRY_BYTES)
+        columns, levels = _filled(lower, _MOST_BYTES // _ENTRY_BYTES)
         counts = np.array(list(map(len, columns)))
 
         # The tail takes the columns that have a long one below them in the tree.
@@ -93,7 +95,9 @@ class Elimination:
         updates = np.r_[0, np.cumsum(counts[ranked] * (counts[ranked] + 1.0) / 2)]
         tails = np.arange(len(order), -1.0, -1)
         costs = UPDATE * updates + tails**3 / 6 + _TAIL_ENTRY * tails**2 + _TAIL_START * (tails > 0)
-        costs[_UPDATE_BYTES * updates + _ENTRY_BYTES * tails**2 > room] = np.inf
+        sizes = _UPDATE_BYTES * updates + _ENTRY_BYTES * tails**2
+        costs[sizes > _MOST_BYTES] = np.inf
+        self.bytes = sizes.min()
         self.listed, self.cost = int(costs.argmin()), costs.min()
         if not np.isfinite(self.cost):
             raise TooLarge
@@ -154,12 +158,19 @@ def elimination_for(matrix: sparse.csr_array, positive: int) -> Elimination:
 
     Ordering is slow where the factor fills in, and a part that does not fit shows that sooner.
     """
-    nearby, size = reverse_cuthill_mckee(matrix, symmetric_mode=True)[::-1], matrix.shape[0]
-    part = _FIRST_PART
-    while part < size:
-        plan = Elimination(matrix[nearby[:part]][:, nearby[:part]], 0, _MOST_BYTES * part // size)
-        part = int(part * _GROWTH[plan.longest > _FILLING])
-    return Elimination(matrix, positive, _MOST_BYTES)
+    nearby = reverse_cuthill_mckee(matrix, symmetric_mode=True)[::-1]
+    entries, wanted = (
+        np.cumsum(np.diff(sparse.tril(matrix[nearby][:, nearby], -1, "csr").indptr)),
+        _FIRST_PART,
+    )
+    while wanted * _GROWTH**0.5 < entries[-1]:
+        part, share = nearby[: np.searchsorted(entries, wanted)], wanted / entries[-1]
+        plan = Elimination(matrix[part][:, part], 0)
+        # Until its columns are long, a factor grows in proportion. After that it grows as a square.
+        if plan.bytes > _MOST_BYTES * share ** (2 if plan.longest > _FILLING else 1):
+            raise TooLarge
+        wanted *= _GROWTH
+    return Elimination(matrix, positive)
 
 
 def _compact(places: np.ndarray) -> np.ndarray:
