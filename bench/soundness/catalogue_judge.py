@@ -67,6 +67,11 @@ def true_derivative(name, form, problem):
 
         if _derivative_excess(_gradient_in_slope(name, problem, nudge), centre) > 0.5:
             return None
+    # Random nudges seldom release every bound and row whose multiplier is exactly 0 at once.
+    signs = iter([1, -1])
+    released = _gradient_in_slope(name, problem, lambda shape: np.full(shape, next(signs) * MARGIN))
+    if _derivative_excess(released, centre) > 0.5:
+        return None
     return -problem["B"] @ centre if form == "least squares" else centre
 
 
