@@ -261,6 +261,9 @@ class _Search:
         is_stalled &= ~probes
         # Parts of f or of a prox may have run in the caller's precision.
         noise = ROUNDINGS * eps * inner(abs(trial.gradient), abs(trial.x))
+        if self.is_coupled:  # so have the rows, but large multipliers must not excuse much more
+            pulls = self.problem.splitting.adjoint_magnitude(response.pair.multiplier)
+            noise += jnp.minimum(ROUNDINGS * eps * inner(pulls, abs(trial.x)), ROUNDINGS**2 * noise)
         at_floor = is_stalled & (verdict.error <= response.sizes.tolerance(self.tol) + noise)
         residual = residual_of(verdict.error, response.sizes, self.tol, eps)
         residual = where(at_floor, jnp.minimum(residual, self.tol), residual)
@@ -291,7 +294,9 @@ class _Search:
         is_outside = self.plan.has_barrier & self.problem.is_quadratic & (response.rows > self.tol)
         progresses |= (last.point.fall_to(trial) > tolerance) & ~is_outside
         if not self.problem.is_quadratic:
-            progresses |= last.length * proposal.gain > CLOSE**2 * tolerance
+            # Rounded rows that conflict leave the same slackness in every gain and in its error.
+            unsure = 2 * response.error if self.is_coupled else 0
+            progresses |= last.length * proposal.gain > CLOSE**2 * tolerance + unsure
             progresses |= is_whole & (last.damping > 0)
         curves, was_small = last.curves, is_accepted & verdict.is_small & (last.damping == 0)
         if curves is not None:  # where the limits conflict, multipliers and gains grow for ever
