@@ -19,7 +19,7 @@ UPDATE = 60  # one listed update, whose operands are found by their indices
 _TAIL_ENTRY, _TAIL_START = 400, 10**6  # to copy and read an entry of the tail; and to start LAPACK
 _MOST_BYTES = 2**29  # of the factor and its lists
 _UPDATE_BYTES, _ENTRY_BYTES = 12, 24
-_FIRST_PART = 20_000  # entries, whose order takes about a second, however they fill in
+_FIRST_PART = 2e4  # entries, whose order takes about a second, however they fill in
 _GROWTH = 1.6  # of the parts. Where they fill in, each takes several times as long as the last
 _FILLING = 800  # entries of a column that show this
 
@@ -159,10 +159,8 @@ def elimination_for(matrix: sparse.csr_array, positive: int) -> Elimination:
     Ordering is slow where the factor fills in, and a part that does not fit shows that sooner.
     """
     nearby = reverse_cuthill_mckee(matrix, symmetric_mode=True)[::-1]
-    entries, wanted = (
-        np.cumsum(np.diff(sparse.tril(matrix[nearby][:, nearby], -1, "csr").indptr)),
-        _FIRST_PART,
-    )
+    lower = sparse.tril(matrix[nearby][:, nearby], -1, "csr")
+    entries, wanted = lower.indptr[1:], _FIRST_PART
     while wanted * _GROWTH**0.5 < entries[-1]:
         part, share = nearby[: np.searchsorted(entries, wanted)], wanted / entries[-1]
         plan = Elimination(matrix[part][:, part], 0)

@@ -213,7 +213,9 @@ class Polish:
 
             def imbalance(v: jax.Array) -> jax.Array:
                 pulls = abs(splitting.adjoint(v)), splitting.adjoint_magnitude(v)
-                return ratio(*(inner(each, model.lengths) for each in pulls), jnp.inf)
+                return ratio(
+                    inner(pulls[0], model.lengths), inner(pulls[1], model.lengths), jnp.inf
+                )
 
             held = step.pair.multiplier
             growth = where(imbalance(held) < imbalance(growth), held, growth)
