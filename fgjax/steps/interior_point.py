@@ -291,7 +291,15 @@ class InteriorPoint:
         start = _Carry(none, one, one, one, one, count, count, 0 * one, no, limit > 0, no)
         end = jax.lax.while_loop(lambda carry: worst_member(carry.restarts), begun, start)
         gap = end.point.complementarity() + end.infeasibility * end.first_gap
-        found = end.point.x[: len(model.x)], self.multipliers(end.point), end.steps
+        x, multipliers = end.point.x[: len(model.x)], self.multipliers(end.point)
+        # Along a ray x runs off too far for the polish, which finds the ray from the start.
+        has_run_off = (gap > end.first_gap) & (largest(x / model.lengths) > _DIVERGENCE)
+        x, multipliers, gap = select(
+            has_run_off & ~end.is_infeasible,
+            (model.x, 0 * multipliers, gap + jnp.inf),
+            (x, multipliers, gap),
+        )
+        found = x, multipliers, end.steps
         return PathEnd(*found, None if goal is None else gap, end.is_infeasible)
 
     def _advanced(self, last: _Carry, tol: Scalar, limit: jax.Array) -> _Carry:

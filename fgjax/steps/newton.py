@@ -295,7 +295,11 @@ class _Search:
         progresses |= (last.point.fall_to(trial) > tolerance) & ~is_outside
         if not self.problem.is_quadratic:
             # Rounded rows that conflict leave the same slackness in every gain and in its error.
-            unsure = 2 * response.error if self.is_coupled else 0
+            unsure: Any = 0
+            if self.is_coupled and not self.is_curved:
+                unsure = where(
+                    (response.rows <= self.tol) & (response.error < jnp.inf), 2 * response.error, 0
+                )
             progresses |= last.length * proposal.gain > CLOSE**2 * tolerance + unsure
             progresses |= is_whole & (last.damping > 0)
         curves, was_small = last.curves, is_accepted & verdict.is_small & (last.damping == 0)
