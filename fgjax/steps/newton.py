@@ -261,9 +261,6 @@ class _Search:
         is_stalled &= ~probes
         # Parts of f or of a prox may have run in the caller's precision.
         noise = ROUNDINGS * eps * inner(abs(trial.gradient), abs(trial.x))
-        if self.is_coupled:  # so have the rows, but large multipliers must not excuse much more
-            pulls = self.problem.splitting.adjoint_magnitude(response.pair.multiplier)
-            noise += jnp.minimum(ROUNDINGS * eps * inner(pulls, abs(trial.x)), ROUNDINGS**2 * noise)
         at_floor = is_stalled & (verdict.error <= response.sizes.tolerance(self.tol) + noise)
         residual = residual_of(verdict.error, response.sizes, self.tol, eps)
         residual = where(at_floor, jnp.minimum(residual, self.tol), residual)
