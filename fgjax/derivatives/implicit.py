@@ -30,7 +30,7 @@ from fgjax.linear.face import Face
 from fgjax.linear.hessian import hessian_at
 from fgjax.linear.lagrangian import lagrangian
 from fgjax.numerics.operators import Map
-from fgjax.optimality.scaling import equilibrate, lengths_for, metric_for, reaching, steps_for
+from fgjax.optimality.scaling import equilibrate, metric_for, reaching, steps_for, x_scale_for
 from fgjax.optimality.splitting import Splitting
 from fgjax.problem import Problem
 
@@ -128,11 +128,11 @@ def _steps(
     x, slopes, diagonal, (multipliers, points) = jax.lax.stop_gradient(
         (x, slopes, abs(diagonal), pair)
     )
-    lengths = lengths_for(splitting, equilibrate(splitting).columns, ratio(slopes, diagonal), x)
+    x_scale = x_scale_for(splitting, equilibrate(splitting).columns, ratio(slopes, diagonal), x)
     slopes = abs(slopes) + splitting.adjoint_magnitude(
         splitting.mask(lambda block: block.term.penalty is not None) * multipliers
     )
-    metric = metric_for(x, slopes, diagonal, reaching(lengths, x), 0.0)
+    metric = metric_for(x, slopes, diagonal, reaching(x_scale, x), 0.0)
     steps = steps_for(splitting, metric)
     visible = _VISIBLE * ratio(*(splitting.pooled(abs(v), largest) for v in (points, multipliers)))
     return metric, clip(visible, steps, steps / jnp.finfo(x.dtype).eps)
@@ -263,8 +263,8 @@ def _value_jvp(layout: Layout, primals: Any, tangents: Any) -> tuple[jax.Array, 
         images = splitting.image(x) + jax.lax.stop_gradient(backward.images - splitting.image(x))
         fixed, fixed_x = jax.lax.stop_gradient((problem, optimum.x))
         constant = Splitting(fixed, fixed_x, layout.splits, layout.dense)
-        pull = constant.adjoint_magnitude(jax.lax.stop_gradient(multipliers))
-        steps = _steps(constant, x, pull, jnp.zeros_like(x), Pair(multipliers, images))[1]
+        terms = constant.adjoint_magnitude(jax.lax.stop_gradient(multipliers))
+        steps = _steps(constant, x, terms, jnp.zeros_like(x), Pair(multipliers, images))[1]
         ok &= _is_sound(layout, fixed, fixed_x, tangent, images + multipliers * steps, steps)
     change = along(held_value, problem, tangent).astype(value.dtype)
     return value, solved_or_nan((jnp.asarray,) * 3, change, causes, ok)

@@ -36,12 +36,12 @@ def solve_by(
 def _on_entries(
     system: Linearised, support: Support, first: jax.Array, second: jax.Array, transposed: bool
 ) -> tuple[Vectors, jax.Array]:
-    """For one separable term and perhaps a fixed sum. The held entries have their own equations."""
+    """For one separable term and perhaps a fixed sum. Fixed entries have their own equations."""
     size = len(first)
     slopes, own, has_sum = system.face.slopes[:size], second[:size], len(second) > size
-    is_free, stiffness = slopes > 0, ratio(1, system.face.steps[:size] * slopes)
-    ridge = stiffness * (1 - slopes)
-    target = first + (ridge if transposed else stiffness) * own
+    is_free, weights = slopes > 0, ratio(1, system.face.steps[:size] * slopes)
+    ridge = weights * (1 - slopes)
+    target = first + (ridge if transposed else weights) * own
 
     def corrected(x: jax.Array) -> tuple[jax.Array, jax.Array]:
         if has_sum:
@@ -54,7 +54,7 @@ def _on_entries(
     curved = system.hessian.product(x)
     level = support.mean(target - curved - ridge * x) if has_sum else 0
     multipliers = first - curved - level
-    on_face = stiffness * (x - own) if transposed else ridge * x - stiffness * own
+    on_face = weights * (x - own) if transposed else ridge * x - weights * own
     multipliers = where(is_free, on_face, multipliers)
 
     is_solved = change <= system.tol * inner(support.diagonal * x, x)

@@ -29,14 +29,14 @@ from fgjax.problem import Problem
 Vectors = tuple[jax.Array, jax.Array]  # like x, and like the multipliers
 
 _PLAIN, _THOROUGH, _STIFF = range(3)  # the attempts: by products; for a singular K; for weak rows
-_STIFFNESS = 1e2, 1e8  # an inequality's ρ over the metric, at first and in the last attempt
+_RHO = 1e2, 1e8  # an inequality's ρ over the metric, at first and in the last attempt
 _PRIORITY = 100.0  # of an equation's ρ over an inequality's
 _NULL = 16  # times the least shift: the curvature that counts as none
 _LEVEL = 16  # entries of K's diagonal within this factor share one shift
 _FILTERS = 6  # passes that each leave a few thousandths of a vector's part in the null space
 _NOISE = 1e-3  # of the answer: the most that refinements which have stopped gaining may change it
 _TURN = 8  # noise undoes more than 1/_TURN of the last refinement
-_MOST_REFINEMENTS = 50
+MOST_REFINEMENTS = 50  # of one linear solve
 _MOST_PASSES = 8  # over conflicting rows; each leaves 1/_PRIORITY of an equation's miss
 _PLAIN_PRODUCTS = 50  # besides two for each variable, before a factorisation is the better buy
 
@@ -128,18 +128,18 @@ class _Solver:
     def __init__(self, system: Linearised, level: jax.Array, is_active: jax.Array) -> None:
         layout, narrow, self.is_active = system.layout, system.face.steps.dtype, is_active
         wide = widened_for_island((system.solution, system.face.steps), narrow)
-        (problem, x, v, self.metric), self.gentle = wide
+        (problem, x, v, self.metric), self.given_steps = wide
         self.splitting = splitting = Splitting(problem, x, layout.splits, layout.dense)
         is_formed: Any = system.factorises or (layout.may_factorise and level > _PLAIN)
         linearised = hessian_at(problem.objective.prepared(v.dtype), x, layout.smoothness)
         hessian = curvature_of(linearised, is_formed, problem.sparsity)
 
-        is_held, (lower, upper) = system.face.slopes == 0, splitting.bounds()
+        is_fixed, (lower, upper) = system.face.slopes == 0, splitting.bounds()
         self.is_inequality = splitting.mask(lambda block: block.term.is_separable) & (lower < upper)
-        stiffness = where(level == _STIFF, _STIFFNESS[1], _STIFFNESS[0])
-        self.steps = self._steps(is_held, hessian.diagonal) / stiffness
-        pair = splitting.pair(v, 0 * v, self.gentle)
-        self.face = Face(splitting, pair.point + self.steps * pair.multiplier, self.steps, is_held)
+        rho = where(level == _STIFF, _RHO[1], _RHO[0])
+        self.steps = self._steps(is_fixed, hessian.diagonal) / rho
+        pair = splitting.pair(v, 0 * v, self.given_steps)
+        self.face = Face(splitting, pair.point + self.steps * pair.multiplier, self.steps, is_fixed)
 
         # Entries of like curvature share one scale, so that "least norm" is the Euclidean one.
         bare = System(hessian, self.face.parts(), 0 * self.metric)
@@ -148,8 +148,8 @@ class _Solver:
         self.system, self.tol = bare._replace(shift=self.shift), system.tol
         self.inverse = solver_for(self.system)
         self.products = jnp.asarray(system.max_steps, jnp.int32)
-        most = where(is_formed, self.products, _MOST_REFINEMENTS)
-        self.refinements = jnp.minimum(most, _MOST_REFINEMENTS)
+        most = where(is_formed, self.products, MOST_REFINEMENTS)
+        self.refinements = jnp.minimum(most, MOST_REFINEMENTS)
         if layout.may_factorise:
             self.products = jnp.minimum(self.products, 2 * len(diagonal) + _PLAIN_PRODUCTS)
         probe = signs(1, diagonal)[0] * (1 + signs(1, diagonal, 1)[0] / 3) * jnp.sqrt(self.shift)
@@ -157,12 +157,12 @@ class _Solver:
         is_singular = (level == _THOROUGH) & where(is_formed, largest(share) > _NOISE, True)
         self.filters = _FILTERS * worst_member(is_singular)
 
-    def _steps(self, is_held: jax.Array, diagonal: jax.Array) -> jax.Array:
-        """1/ρ at stiffness 1. The free entries meet a row, and any one a prox that joins them."""
+    def _steps(self, is_fixed: jax.Array, diagonal: jax.Array) -> jax.Array:
+        """1/ρ where ρ is the metric. Free entries meet a row, and any one a non-separable prox."""
         splitting, metric = self.splitting, self.metric
         steps = steps_for(splitting, metric)
         if splitting.has_own:
-            by_free = steps_for(splitting, metric * where(is_held[: len(metric)], _PRIORITY**2, 1))
+            by_free = steps_for(splitting, metric * where(is_fixed[: len(metric)], _PRIORITY**2, 1))
             steps = where(splitting.mask(lambda block: block.is_row), by_free, steps)
         steps = jnp.minimum(steps, _PRIORITY * shortest_steps(splitting, metric, diagonal))
         return steps / where(self.is_inequality, 1, _PRIORITY)
@@ -176,7 +176,7 @@ class _Solver:
         through the prox once more makes its zeros exact and its tiny entries accurate.
         """
         splitting, face, size = self.splitting, self.face, len(first) * self.splitting.has_own
-        rest, pushed = (0, splitting.size - size), second / self.gentle
+        rest, pushed = (0, splitting.size - size), second / self.given_steps
         if not transposed:
             first += splitting.adjoint(pushed)
             x, w, targets, is_solved, *_ = self._with_equations_kept(first, second)
@@ -187,7 +187,7 @@ class _Solver:
         first = through[:size] if size else first
         targets = second + self.steps * through
         x, w, _, is_solved, *_ = self._with_equations_first(first, targets, own - through)
-        return (x, w + splitting.linear(x) / self.gentle - pushed), is_solved
+        return (x, w + splitting.linear(x) / self.given_steps - pushed), is_solved
 
     def _is_large(self, excess: jax.Array, targets: jax.Array) -> jax.Array:
         """Whether rows that conflict are missed by more than `tol` of their targets."""

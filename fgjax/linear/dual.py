@@ -44,7 +44,7 @@ def conjugate(splitting: Splitting) -> Kinks:
 
 
 class ActiveRows(NamedTuple):
-    """The factors of the optimality conditions on the rows whose multipliers are not held at 0."""
+    """The factors of the optimality conditions on the rows whose multipliers are free."""
 
     whitened: Whitened
     support: Support

@@ -20,11 +20,11 @@ class Face:
     """J for each block, at the argument `v` of its prox.
 
     `slopes` is J's diagonal, or in a block that is not separable an estimate of its mean. At a kink
-    the side is in doubt, so `is_held` may say for the separable blocks which slopes are 0.
+    the side is in doubt, so `is_fixed` may say for the separable blocks which slopes are 0.
     """
 
     def __init__(
-        self, splitting: Splitting, v: jax.Array, steps: jax.Array, is_held: Any = None
+        self, splitting: Splitting, v: jax.Array, steps: jax.Array, is_fixed: Any = None
     ) -> None:
         def linearised(block: Block, v: Any, steps: Any, *given: Any) -> tuple[Map, jax.Array]:
             prox = functools.partial(block.seat.prox, steps=steps)
@@ -35,7 +35,7 @@ class Face:
             jacobian, probe = jax.linearize(prox, v)[1], signs(1, v)[0]
             return jacobian, jnp.full_like(v, clip(inner(probe, jacobian(probe)) / len(v), 0, 1))
 
-        pairs = splitting.each(linearised, v, steps, *([] if is_held is None else [is_held]))
+        pairs = splitting.each(linearised, v, steps, *([] if is_fixed is None else [is_fixed]))
         self.splitting, self.steps = splitting, steps
         self.jacobians = [jacobian for jacobian, _ in pairs]
         self.slopes = splitting.joined([slopes for _, slopes in pairs])

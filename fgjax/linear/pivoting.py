@@ -1,7 +1,7 @@
 """A quadratic with a kink at 0 in each entry, minimised in a box on a support that changes by one.
 
 This is the primal active-set method (Nocedal and Wright, 2006, section 16.5), known for the lasso
-as feature-sign search (Lee, Battle, Raina and Ng, 2007). Entries outside the support are held at a
+as feature-sign search (Lee, Battle, Raina and Ng, 2007). Entries outside the support are fixed at a
 bound or at 0. Each step adds one row to a `Tableau` of the Hessian.
 """
 
@@ -22,7 +22,7 @@ _SHORT = 160  # entries, up to which a tableau for a full support costs little t
 _ROWS_READ = 32  # by a typical member
 _STEPS_PER_ENTRY = 3  # more mean a cycle
 
-# An entry's role: held and never swept, held again, or in the support on one side of 0.
+# An entry's role: fixed and never swept, fixed again, or in the support on one side of 0.
 _UNSWEPT, _DROPPED, _ABOVE, _BELOW = range(4)
 
 Row = Callable[[jax.Array], jax.Array]  # from an index
@@ -45,7 +45,7 @@ class Kinks(NamedTuple):
         left = where(x <= self.lower, -jnp.inf, where(x > 0, self.above, self.below))
         return left, where(x >= self.upper, jnp.inf, where(x < 0, self.below, self.above))
 
-    def is_loose(self, x: jax.Array) -> jax.Array:
+    def is_free(self, x: jax.Array) -> jax.Array:
         """Where x is at no kink, and so belongs in the support."""
         return (x > self.lower) & (x < self.upper) & ((x != 0) | (self.below == self.above))
 
@@ -57,7 +57,7 @@ class Kinks(NamedTuple):
         return where(is_above, self.above, self.below), lower, upper
 
     def violation(self, x: jax.Array, gradient: jax.Array) -> jax.Array:
-        """How steeply each entry could descend; at most 0 where it is right to hold it."""
+        """How steeply each entry could descend; at most 0 where it is right to fix it."""
         left, right = self.slopes(x)
         return jnp.maximum(gradient + left, -(gradient + right))
 
@@ -117,7 +117,7 @@ class _State(NamedTuple):
     travel: jax.Array  # how far entries have moved, each times its root
     size: jax.Array  # of the support
     blocked: jax.Array  # the entry that the last step took to the end of its piece, or −1
-    waiting: jax.Array  # loose entries that are not yet in the support
+    waiting: jax.Array  # free entries that are not yet in the support
     rounds: jax.Array
     is_running: jax.Array
     has_failed: jax.Array
@@ -136,7 +136,7 @@ class _Pivot(NamedTuple):
     drops: jax.Array
     slides: jax.Array  # for a dependent column, until another entry makes way for it
     fails: jax.Array
-    is_loading: jax.Array  # whether it was loose already, so that adding it is no round
+    is_loading: jax.Array  # whether it was free already, so that adding it is no round
 
 
 def formed_if_shared(
@@ -159,7 +159,7 @@ def no_support(x: jax.Array, has_sum: bool, rank: int | None = None) -> Support:
 def minimise(
     quadratic: Quadratic, x: jax.Array, gradient: jax.Array, limit: jax.Array, active: jax.Array
 ) -> Result:
-    """Take at most `limit` steps from a feasible x. Sweeping its loose entries is free."""
+    """Take at most `limit` steps from a feasible x. Sweeping in its free entries is no step."""
     if quadratic.formed is not None:
         is_formed, read = quadratic.formed
         ways = (quadratic._replace(row=row, formed=None) for row in (read, quadratic.row))
@@ -187,16 +187,16 @@ def _start(quadratic: Quadratic, x: jax.Array, gradient: jax.Array) -> _State:
     """An empty support; or with a fixed sum, one entry that settles the multiplier."""
     kinks, zeros = quadratic.kinks, jnp.zeros_like(x)
     tableau = no_support(x, quadratic.has_sum, quadratic.rank).tableau
-    is_loose, role = kinks.is_loose(x), jnp.full(len(x), _UNSWEPT, x.dtype)
+    is_free, role = kinks.is_free(x), jnp.full(len(x), _UNSWEPT, x.dtype)
     roots = zeros if quadratic.roots is None else quadratic.roots
     if quadratic.has_sum:
-        j = _argmax(where(is_loose, 2, x > kinks.lower).astype(x.dtype))
+        j = _argmax(where(is_free, 2, x > kinks.lower).astype(x.dtype))
         row, is_first = quadratic.row(j), jnp.arange(len(x)) == j
         tableau, roots = with_sum(tableau, j, row), _roots(quadratic, roots, row, j)
         gradient -= take(gradient, j) + kinks.at(j).above
-        role, is_loose = where(is_first, _ABOVE, role), is_loose & ~is_first
+        role, is_free = where(is_first, _ABOVE, role), is_free & ~is_first
     zero, no, size = jnp.int32(0), jnp.asarray(False), jnp.int32(quadratic.has_sum)
-    counts = size, zero - 1, total(is_loose).astype(jnp.int32), zero
+    counts = size, zero - 1, total(is_free).astype(jnp.int32), zero
     pivots = None if quadratic.roots is None else roots**2 - tableau.inverse_diagonal()
     vectors = x, gradient, role, zeros, zeros[0], roots, pivots
     return _State(tableau, *vectors, inner(roots, abs(x)), *counts, no, no)
@@ -210,12 +210,12 @@ def _roots(quadratic: Quadratic, roots: jax.Array, row: jax.Array, j: jax.Array)
 
 
 def _most_promising(quadratic: Quadratic, state: _State) -> jax.Array:
-    """A loose entry; or else the one that would gain most, or failing that the steepest."""
+    """A free entry; or else the one that would gain most, or failing that the steepest."""
     scores = quadratic.kinks.violation(state.x, state.gradient) - quadratic.noise
     if state.pivots is not None:
         least = quadratic.least_pivot * state.roots**2 + jnp.finfo(scores.dtype).tiny
         scores *= abs(scores) / where(state.pivots > least, state.pivots, least)
-    scores = where(quadratic.kinks.is_loose(state.x), jnp.inf, scores)
+    scores = where(quadratic.kinks.is_free(state.x), jnp.inf, scores)
     return _argmax(where(state.role >= _ABOVE, 0, scores))
 
 

@@ -2,7 +2,6 @@
 
 import functools
 import hashlib
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,9 +10,8 @@ import numpy as np
 import scipy.sparse
 
 from fgjax.base.node import Keyed, Node, static
+from fgjax.base.programs import Map
 from fgjax.base.vectors import where
-
-Map = Callable[[jax.Array], jax.Array]
 
 _SCATTER = 4  # gathers that take as long as one scattered addition
 _COLOURS_AT_ONCE = 32  # so that memory stays that of so many products

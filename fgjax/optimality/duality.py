@@ -21,11 +21,11 @@ def balanced(
     if splitting.is_split:
         # The rows' multipliers are fitted on the entries that no bound holds.
         rows, weights = splitting.blocks[splitting.has_own].operator, jnp.ones_like(x)
-        pull = rest - jax.grad(splitting.own_term.value)(x)
+        target = rest - jax.grad(splitting.own_term.value)(x)
         if splitting.has_own:
             term, far = splitting.blocks[0].term, largest(x)
             weights = jnp.minimum(x - term.nearest(x - far), term.nearest(x + far) - x)
-        own = [ratio(rows.apply(weights * where(weights > 0, pull, 0)), rows.squares(weights))]
+        own = [ratio(rows.apply(weights * where(weights > 0, target, 0)), rows.squares(weights))]
         rest -= rows.adjoint(own[0])
     return splitting.joined([rest] * splitting.has_own + own + [splitting.of_coupled(coupled)])
 

@@ -63,10 +63,10 @@ def slackness(splitting: Splitting, penalty: Scalar, image: jax.Array, pair: Pai
     return penalty - splitting.value(pair.point) - inner(pair.multiplier, image - pair.point)
 
 
-def row_sizes(splitting: Splitting, points: jax.Array, lengths: jax.Array) -> jax.Array:
-    """The size of each row's terms at these lengths. A row of zeros has the typical one."""
-    sizes = splitting.pooled(splitting.magnitude(lengths) + abs(points), largest)
-    is_empty = splitting.squares(jnp.ones_like(lengths)) == 0
+def row_sizes(splitting: Splitting, points: jax.Array, x_scale: jax.Array) -> jax.Array:
+    """The size of each row's terms at this scale of x. A row of zeros has the typical one."""
+    sizes = splitting.pooled(splitting.magnitude(x_scale) + abs(points), largest)
+    is_empty = splitting.squares(jnp.ones_like(x_scale)) == 0
     return where(is_empty, typical(where(is_empty, 0, sizes)), sizes)
 
 
@@ -74,25 +74,25 @@ def row_error(
     splitting: Splitting,
     x: jax.Array,
     points: jax.Array,
-    misses: jax.Array,
-    lengths: jax.Array,
+    violations: jax.Array,
+    x_scale: jax.Array,
     tol: Scalar,
     eps: Scalar,
 ) -> jax.Array:
     """The largest primal residual, on the scale of `tol`.
 
     A row is measured against the size of its terms, but no more than its data lead one to expect,
-    which `lengths` sets. The rounding of the data can make dependent rows disagree, so that much is
+    which `x_scale` sets. The rounding of the data can make dependent rows disagree, so that much is
     always allowed, and so is that of the arithmetic.
     """
-    own, reach = jnp.finfo(x.dtype).eps, largest(x / lengths)
+    own, reach = jnp.finfo(x.dtype).eps, largest(x / x_scale)
     terms = splitting.pooled(splitting.magnitude(x), largest)
-    data = row_sizes(splitting, points, lengths * jnp.minimum(reach, 1))
+    data = row_sizes(splitting, points, x_scale * jnp.minimum(reach, 1))
     # A diverging x must not hide a conflict behind its own rounding.
-    noise = splitting.pooled(splitting.magnitude(lengths), largest)
+    noise = splitting.pooled(splitting.magnitude(x_scale), largest)
     noise *= jnp.maximum(jnp.minimum(reach, own**-0.5), _MAGNIFIED)
     if x.dtype == jnp.float32:  # which could hide a real conflict behind a huge x or coefficient
-        data = row_sizes(splitting, points, lengths * (x != 0) * jnp.minimum(reach, 1))
+        data = row_sizes(splitting, points, x_scale * (x != 0) * jnp.minimum(reach, 1))
         noise = jnp.minimum(terms, data / own**0.5)
     room = jnp.minimum(terms, data) + ROUNDINGS * (eps * data + own * noise) / jnp.maximum(tol, own)
-    return largest(where(misses == 0, 0, ratio(misses, room, jnp.inf)))
+    return largest(where(violations == 0, 0, ratio(violations, room, jnp.inf)))

@@ -43,7 +43,7 @@ def is_infeasible(
     x: jax.Array,
     points: jax.Array,
     growth: jax.Array,
-    lengths: jax.Array,
+    x_scale: jax.Array,
     eps: Scalar,
     is_due: Scalar,
     completed: Map = jnp.asarray,
@@ -52,15 +52,15 @@ def is_infeasible(
     """Whether the multipliers' `growth` at their prox `points` proves that no x is feasible.
 
     Normals δ of the sets with Mᵀδ = 0 add up to an inequality that no x changes (Banjac, Goulart,
-    Stellato and Boyd, 2019). It must be violated by more than x could mend in very many `lengths`.
+    Stellato and Boyd, 2019). It must be violated by more than x could mend in very many `x_scale`.
     `completed` may fill in a direction, and `noise` is what rounding has left of Mᵀ·growth.
     """
     if not splitting.coupled:
         return jnp.asarray(False)
     own, image = jnp.finfo(x.dtype).eps, splitting.image(x)
-    data = row_sizes(splitting, points, lengths * jnp.minimum(largest(x / lengths), 1))
-    lengths = lengths * (1 + largest(x / lengths))
-    sizes = splitting.magnitude(lengths) + abs(points)
+    data = row_sizes(splitting, points, x_scale * jnp.minimum(largest(x / x_scale), 1))
+    x_scale = x_scale * (1 + largest(x / x_scale))
+    sizes = splitting.magnitude(x_scale) + abs(points)
     is_separable = splitting.mask(lambda block: block.term.is_separable)
 
     def proves(growth: jax.Array) -> jax.Array:
@@ -73,8 +73,8 @@ def is_infeasible(
         normals = where(is_separable | (point == points), growth, ratio(outside - point, reach))
         normals = where(point == outside, 0, normals)
         rounding = ROUNDINGS * own * splitting.adjoint_magnitude(normals) + noise
-        imbalance = inner(jnp.maximum(abs(splitting.adjoint(normals)) - rounding, 0), lengths)
-        margin = _MARGIN * (inner(abs(normals), own * sizes) + inner(rounding, lengths))
+        imbalance = inner(jnp.maximum(abs(splitting.adjoint(normals)) - rounding, 0), x_scale)
+        margin = _MARGIN * (inner(abs(normals), own * sizes) + inner(rounding, x_scale))
         margin += ROUNDINGS * eps * inner(abs(normals), data)
         is_proved = inner(normals, image - point) > margin + imbalance / _resolution(x, eps)
         return is_proved | _is_out_of_reach(splitting, x, normals, point, sizes, eps)
@@ -95,8 +95,8 @@ def _is_out_of_reach(
     if splitting.own_set is None or splitting.own_set.is_unbounded():
         return False
     normals = where(splitting.mask(lambda block: block.is_coupled), normals, 0)
-    x, pull = splitting.own_term.nearest(x), splitting.adjoint(normals)
-    scale, mended = splitting.own_set.slack(splitting.unravel(x), splitting.unravel(pull))
+    x, adjoint = splitting.own_term.nearest(x), splitting.adjoint(normals)
+    scale, mended = splitting.own_set.slack(splitting.unravel(x), splitting.unravel(adjoint))
     margin = _MARGIN * eps * (inner(abs(normals), sizes) + mended)
     return (scale == 1) & (inner(normals, splitting.image(x) - point) > mended + margin)
 
@@ -107,13 +107,13 @@ def is_ray(
     hessian: Map,
     diagonal: jax.Array,
     direction: jax.Array,
-    lengths: jax.Array,
+    x_scale: jax.Array,
     eps: Scalar,
     is_due: jax.Array,
 ) -> jax.Array:
     """Whether a quadratic F falls for ever along a direction, from any feasible point."""
-    proves = functools.partial(_falls, splitting, gradient, hessian, diagonal, lengths, eps)
-    return _proved(proves, direction, abs(direction / lengths), is_due)
+    proves = functools.partial(_falls, splitting, gradient, hessian, diagonal, x_scale, eps)
+    return _proved(proves, direction, abs(direction / x_scale), is_due)
 
 
 def _falls(
@@ -121,11 +121,11 @@ def _falls(
     gradient: jax.Array,
     hessian: Map,
     diagonal: jax.Array,
-    lengths: jax.Array,
+    x_scale: jax.Array,
     eps: Scalar,
     ray: jax.Array,
 ) -> jax.Array:
-    limits, ray = jnp.finfo(ray.dtype), ratio(ray, largest(ray / lengths))
+    limits, ray = jnp.finfo(ray.dtype), ratio(ray, largest(ray / x_scale))
     # Only a projection shows where a set ends, so the ray is followed to beyond any finite bound.
     reach = ratio(limits.max**0.75, largest(ray))
     image = splitting.image(reach * ray)

@@ -113,7 +113,7 @@ def typical(values: jax.Array) -> jax.Array:
     return where(count > 0, jnp.exp(logs / count), 0)
 
 
-def lengths_for(
+def x_scale_for(
     splitting: Splitting, columns: jax.Array, minimiser: jax.Array | None, start: jax.Array
 ) -> jax.Array:
     """How large each entry of a solution may be expected to be, from the data alone.
@@ -152,22 +152,22 @@ def _radius(block: Block) -> Scalar:
     return 0.0 if block.term.constraint is None else block.term.constraint.length_scale
 
 
-def reaching(lengths: jax.Array, x: jax.Array) -> jax.Array:
-    """The lengths, enlarged together until they cover x."""
-    return lengths * jnp.maximum(largest(x / lengths), 1)
+def reaching(x_scale: jax.Array, x: jax.Array) -> jax.Array:
+    """The scales, enlarged together until they cover x."""
+    return x_scale * jnp.maximum(largest(x / x_scale), 1)
 
 
 def metric_for(
-    x: jax.Array, slopes: jax.Array, diagonal: jax.Array, lengths: jax.Array, penalty: Scalar
+    x: jax.Array, slopes: jax.Array, diagonal: jax.Array, x_scale: jax.Array, penalty: Scalar
 ) -> jax.Array:
     """A positive curvature for each entry: f's own, plus what would stop a slope within a length.
 
     Each entry has its own slope and a share in the typical one. A slope that holds its entry at 0
     can be huge and mean nothing, so those count only where there are no others.
     """
-    falls = abs(slopes) * lengths
+    falls = abs(slopes) * x_scale
     usual = typical(where(largest(falls * (x != 0)) > 0, falls * (x != 0), falls))
-    metric = diagonal + (falls + usual + abs(penalty) / len(x)) / lengths / lengths
+    metric = diagonal + (falls + usual + abs(penalty) / len(x)) / x_scale / x_scale
     metric = where(jnp.isfinite(metric), metric, 0)
     least = -peak(where(metric > 0, -metric, -jnp.inf))
     return where(metric > 0, metric, where(least < jnp.inf, least, 1))

@@ -51,7 +51,7 @@ class Block(NamedTuple):
 
     @property
     def group(self) -> int | None:
-        """How many consecutive entries of the image h joins; None if it is separable."""
+        """The size of the groups of consecutive entries that h acts on; None if it is separable."""
         if self.term.is_separable:
             return None
         product = (
@@ -207,7 +207,7 @@ class Splitting:
         """The entries of the blocks for which something holds."""
         return np.repeat(np.array([holds(block) for block in self.blocks], bool), self.sizes)
 
-    def misses(self, image: jax.Array) -> jax.Array:
+    def violations(self, image: jax.Array) -> jax.Array:
         """How far each row is from its set."""
         return self.map(lambda b, y: y - b.term.nearest(y) if b.is_row else 0 * y, image)
 
@@ -275,12 +275,12 @@ class Splitting:
         A penalty with a domain is read at the nearest point of it.
         """
         value = jnp.zeros((), x.dtype)
-        misses: list[jax.Array] = []
+        violations: list[jax.Array] = []
         for block in filter(lambda block: block.operator.rows, self.coupled):
             image = (block.curve or block.operator.image)(x)
             inside = block.term.nearest(image)
-            value, misses = value + block.term.value(inside), [*misses, abs(image - inside)]
-        return value, self.joined(misses)
+            value, violations = value + block.term.value(inside), [*violations, abs(image - inside)]
+        return value, self.joined(violations)
 
     def own_point(self, moved: jax.Array, pair: Pair) -> jax.Array:
         """The own term's prox point in a pair that was found at x = `moved`, or failing one, x."""

@@ -33,7 +33,7 @@ class Shortfall(Objective):
         """The fields as they are."""
         return {}
 
-    def misses(self, x: PyTree) -> list[jax.Array]:
+    def violations(self, x: PyTree) -> list[jax.Array]:
         """How far each entry is above its limit."""
         images = [curve(x) for curve in self.curves]
         limits = [
@@ -44,8 +44,8 @@ class Shortfall(Objective):
 
     def __call__(self, x: PyTree) -> jax.Array:
         """The sum of squares."""
-        misses = list(map(jnp.divide, self.misses(x), self.units))
-        return inner(misses, misses) / 2
+        violations = list(map(jnp.divide, self.violations(x), self.units))
+        return inner(violations, violations) / 2
 
 
 def with_conflict_checked(
@@ -70,7 +70,7 @@ def with_conflict_checked(
         term = join(problem.term.constraint, None, start)
         least, x = solve(Problem(shortfall, term, problem.couplings._replace(terms=flat)), start)
         share = jnp.finfo(end.best.residual.dtype).eps ** _CLEAR
-        excess = [m > share * s for m, s in zip(shortfall.misses(x), sizes(x), strict=True)]
+        excess = [m > share * s for m, s in zip(shortfall.violations(x), sizes(x), strict=True)]
         is_proved = (least.status == Status.CONVERGED.value) & ravel(excess)[0].any()
         is_proved |= least.status == Status.INFEASIBLE.value
         return where(
@@ -79,4 +79,4 @@ def with_conflict_checked(
 
     curves = [each for each in problem.couplings.terms if each.is_curved]
     has_given_up = (end.status == Status.STALLED.value) | (end.status == Status.MAX_ROUNDS.value)
-    return unless(~has_given_up | (largest(end.best.point.misses) == 0), end.status, checked)
+    return unless(~has_given_up | (largest(end.best.point.violations) == 0), end.status, checked)

@@ -66,7 +66,7 @@ def _final(setting: Setting, end: State, valid: jax.Array) -> Incumbent:
     """The incumbent with its gap. The default method gives back a start that it has not beaten."""
     best, start = end.best, setting.start
     if setting.match.game.method.is_default:
-        is_worse = (start.point.fall_to(best.point) < 0) & jnp.all(start.point.misses == 0)
+        is_worse = (start.point.fall_to(best.point) < 0) & jnp.all(start.point.violations == 0)
         best = select(is_worse & (end.status != Status.CONVERGED.value), start, best)
     if not setting.plan.follows_gap:
         by_prox = setting.mirror.is_euclidean and not setting.match.game.method.is_projection_free

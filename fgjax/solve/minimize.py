@@ -269,7 +269,7 @@ def _minimize(
         aux=typing.cast(Function, problem.objective).aux(optimum.x) if has_aux else None,
         scales=best.scales,
         multipliers=problem.couplings.arranged(problem.couplings.shaped(optimum.multipliers, x)),
-        violation=largest(at.misses),
+        violation=largest(at.violations),
     )
 
 

@@ -113,7 +113,7 @@ _sparsity = functools.lru_cache(_REMEMBERED)(Sparsity)
 
 
 def _cliques(matrix: sparse.csr_array, group: int) -> sparse.csr_array:
-    """The pattern of MᵀWM, if W joins each `group` of consecutive rows."""
+    """The pattern of MᵀWM, if W has dense blocks of `group` consecutive rows."""
     entries = matrix.tocoo()
     shape = matrix.shape[0] // group, matrix.shape[1]
     read = sparse.csr_array((entries.data, (entries.row // group, entries.col)), shape)

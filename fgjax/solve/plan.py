@@ -24,7 +24,7 @@ from fgjax.solve.termination import MOST_ROUNDS
 
 _ROUTES = "auto", "rounds", "dense", "sparse"
 _MOST_FACTORISED = 1024, 1536  # variables, without and with coupled terms; then rounds are faster
-_DENSE_ENTRIES = 2**24, 2**28  # in all the formed matrices: by choice, and if the user insists
+DENSE_ENTRIES = 2**24, 2**28  # in all the formed matrices: by choice, and if the user insists
 _LEAST_PIVOTED = 8  # variables: with fewer, pivoting saves less than it costs to compile
 _MOST_PIVOTED = 256, 1024  # variables and coupled rows: with more, the active ones rarely fit
 _ROUNDS = 10_000, 50_000  # by default; and without a factor, as a large linear program needs
@@ -282,7 +282,7 @@ def _check_servable(route: str, obstacle: str | None, problem: Problem, size: in
             obstacle = obstacle or "a `Sublevel` has no fixed sparse matrix"
         if problem.sparsity is None:
             obstacle = obstacle or "its factor would not fit, or the indices of a matrix are traced"
-    elif (entries := size * (size + _rows(problem))) > _DENSE_ENTRIES[1]:
+    elif (entries := size * (size + _rows(problem))) > DENSE_ENTRIES[1]:
         obstacle = f"its matrices would have {entries:,} entries"
     if obstacle is not None:
         raise ValueError(f'`route="{route}"` cannot serve this problem: {obstacle}. Use "auto".')
@@ -290,7 +290,7 @@ def _check_servable(route: str, obstacle: str | None, problem: Problem, size: in
 
 def _may_factorise(problem: Problem, size: int, route: str) -> bool:
     fits = size <= _MOST_FACTORISED[len(problem.couplings) > 0]
-    fits &= _rows(problem) * size <= _DENSE_ENTRIES[0]
+    fits &= _rows(problem) * size <= DENSE_ENTRIES[0]
     return problem.sparsity is not None or (route != "rounds" and fits)
 
 

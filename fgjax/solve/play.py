@@ -189,14 +189,14 @@ def _play(
         if coupled is not None:
             assert state.game.multipliers is not None
             mean, couplings = state.game.multipliers.average, problem.couplings
-            penalties, misses = coupled.splitting.coupled_value(ravel(x)[0])
+            penalties, violations = coupled.splitting.coupled_value(ravel(x)[0])
             figures |= {
                 "value": lambda: value + problem.term.value(x) + penalties,
                 "gap": lambda: believable(
                     coupled.gap(match.problem, x, value, gradient, mean), is_convex
                 ),
                 "multipliers": lambda: couplings.arranged(couplings.shaped(mean, x)),
-                "violation": lambda: largest(misses),
+                "violation": lambda: largest(violations),
             }
         return {key: _unless_invalid(valid, key, figures[key]()) for key in keys}
 
@@ -242,22 +242,22 @@ def _scan(step: Callable[..., Any], state: Any, length: int) -> tuple[Any, Any]:
 def _checkpointed_scan(
     step: Callable[..., Any], state: Any, length: int, show: Callable[[Any], None]
 ) -> tuple[Any, Any]:
-    """A scan of about √length stretches. Reverse mode keeps their starts and replays each.
+    """A scan of about √length segments. Reverse mode keeps their starts and replays each.
 
-    `show` sees the state between stretches, where it is not replayed.
+    `show` sees the state between segments, where it is not replayed.
     """
-    stretch = math.isqrt(length)
-    stretches, rest = divmod(length, stretch)
+    segment = math.isqrt(length)
+    segments, rest = divmod(length, segment)
     step = jax.checkpoint(step, prevent_cse=False)
-    replayed = jax.checkpoint(lambda state, _: _scan(step, state, stretch), prevent_cse=False)
+    replayed = jax.checkpoint(lambda state, _: _scan(step, state, segment), prevent_cse=False)
 
     def shown(state: Any, _: None) -> tuple[Any, Any]:
         state, rows = replayed(state, None)
         show(state)
         return state, rows
 
-    state, rows = _scan(shown, state, stretches)
-    rows = jax.tree.map(lambda x: x.reshape(stretches * stretch, *x.shape[2:]), rows)
+    state, rows = _scan(shown, state, segments)
+    rows = jax.tree.map(lambda x: x.reshape(segments * segment, *x.shape[2:]), rows)
     if rest:
         state, tail = _scan(step, state, rest)
         show(state)

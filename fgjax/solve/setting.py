@@ -77,12 +77,12 @@ class Setting:
 
     def evaluate(self, x: PyTree) -> Point:
         """f, its gradient, the penalties and the coupled constraints at `x`."""
-        coupled, misses = self.splitting.coupled_value(ravel(x)[0])
-        return Point(x, *self.match.evaluate(x), self.problem.term.value(x) + coupled, misses)
+        coupled, violations = self.splitting.coupled_value(ravel(x)[0])
+        return Point(x, *self.match.evaluate(x), self.problem.term.value(x) + coupled, violations)
 
     def unmeasured(self, point: Point, scales: Scales) -> Incumbent:
         """An incumbent of which only the point is known."""
-        unknown = jnp.full(self.splitting.size, jnp.nan, point.misses.dtype)
+        unknown = jnp.full(self.splitting.size, jnp.nan, point.violations.dtype)
         never = jnp.full_like(point.value, jnp.inf)
         subgradient = optax.tree.full_like(point.x, jnp.nan)
         return Incumbent(point, subgradient, Pair(unknown, unknown), never, never, scales)

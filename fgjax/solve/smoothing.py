@@ -23,10 +23,9 @@ from fgjax.linear.hessian import Smoothness, hessian_at, smoothness_of
 from fgjax.numerics.cones import Cone, Iterate
 from fgjax.optimality.splitting import Block, Splitting
 from fgjax.problem import Problem
+from fgjax.solve.plan import DENSE_ENTRIES
 from fgjax.steps.central_point import Centre, Centring, Unknowns, extras_in, newton_direction
 from fgjax.steps.interior_point import PathPoint, extras_of, limits_of
-
-_DENSE_ENTRIES = 2**28  # as for `route="dense"`
 
 
 class Smoothing(Node):
@@ -66,7 +65,7 @@ def smoothing_for(mu: Scalar, problem: Problem, x: PyTree, route: str) -> Smooth
     extras = extras_in(problem, x)
     size = optax.tree.size(x) + extras
     entries = size * (size + sum(leaf.size for each in coupled for leaf in each.image_leaves))
-    if (extras or problem.sparsity is None) and entries > _DENSE_ENTRIES:
+    if (extras or problem.sparsity is None) and entries > DENSE_ENTRIES[1]:
         raise ValueError(
             f"`backward_smoothing` would need dense matrices of {entries:,} entries. Write the "
             'problem with bounds and sparse rows, and pass `route="sparse"`.'
@@ -174,7 +173,7 @@ class _Conditions:
 
         return jax.grad(weighed)(splitting.image(v[: self.size]))
 
-    def _pull(self, problem: Problem, v: jax.Array, multipliers: list[jax.Array]) -> jax.Array:
+    def _adjoint(self, problem: Problem, v: jax.Array, multipliers: list[jax.Array]) -> jax.Array:
         return jax.grad(lambda v: inner(multipliers, [y for _, y in self.limits(problem, v)]))(v)
 
     def _padded(self, tree: PyTree) -> jax.Array:
@@ -200,7 +199,7 @@ class _Conditions:
         def conditions(moved: Problem) -> tuple[jax.Array, list[Iterate]]:
             gradient = self._padded(jax.grad(moved.objective)(self.x))
             stepped = self._stepped(self.limits(moved, v), cones)
-            return -gradient - self._pull(moved, v, multipliers), stepped
+            return -gradient - self._adjoint(moved, v, multipliers), stepped
 
         def of_cones(iterates: list[Iterate]) -> list[jax.Array]:
             return [cone.multiplier(at) for cone, at in zip(cones, iterates, strict=True)]
@@ -220,8 +219,10 @@ class _Conditions:
 
         def product(both: jax.Array) -> jax.Array:
             dv, changes = unravel(both)
-            pull = jax.jvp(functools.partial(self._pull, problem), (v, multipliers), (dv, changes))
-            first = self._padded(hessian.product(dv[: self.size])) + pull[1]
+            adjoint = jax.jvp(
+                functools.partial(self._adjoint, problem), (v, multipliers), (dv, changes)
+            )
+            first = self._padded(hessian.product(dv[: self.size])) + adjoint[1]
             return ravel((first, optax.tree.sub(changes, of_cones(carried(dv, changes)))))[0]
 
         ok = self.backward.converged & jnp.all(jnp.isfinite(v))

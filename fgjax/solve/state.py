@@ -19,7 +19,7 @@ class Point(NamedTuple):
     value: jax.Array  # f
     gradient: PyTree
     penalty: jax.Array  # every penalty, coupled or not
-    misses: jax.Array  # how far each entry of each coupled image is out of bounds
+    violations: jax.Array  # how far each entry of each coupled image is out of bounds
 
     def fall_to(self, other: "Point") -> jax.Array:
         """How far F falls from here to there."""

@@ -30,7 +30,7 @@ from fgjax.solve.setting import Setting
 from fgjax.solve.state import Incumbent, Point, State
 from fgjax.solve.termination import RUNNING, Measurements, status_of
 
-_FEW_LOOSE = 8  # entries of a cold start; more would mostly have to leave the support again
+_FEW_FREE = 8  # entries of a cold start; more would mostly have to leave the support again
 _ATTEMPTS = 4  # each goes on from the last, with an empty tableau and none of its rounding
 
 Attempt = Callable[[Incumbent, jax.Array, jax.Array], tuple[Incumbent, pivoting.Result]]
@@ -111,22 +111,22 @@ class ActiveSet:
         return pivoting.Quadratic(row, roots, self.kinks, has_sum, self.least_pivot, formed=formed)
 
     def _first(self) -> jax.Array:
-        """The start if few of its entries are loose, or else a corner near it."""
+        """The start if few of its entries are free, or else a corner near it."""
         x, kinks, start = self.vector, self.kinks, self.setting.start.point
-        is_loose, gradient = kinks.is_loose(x), self._gradient(start)
+        is_free, gradient = kinks.is_free(x), self._gradient(start)
         if self.total is None:
             downhill, uphill = select(
                 gradient > 0, (kinks.lower, kinks.upper), (kinks.upper, kinks.lower)
             )
             bound = where(jnp.isfinite(downhill), downhill, uphill)
             corner = where(kinks.above > 0, clip(0, kinks.lower, kinks.upper), bound)
-            corner = where(is_loose & jnp.isfinite(corner), corner, x)
+            corner = where(is_free & jnp.isfinite(corner), corner, x)
         else:
             constraint = self.setting.problem.term.constraint
             assert constraint is not None
             corner = ravel(constraint.lmo(self.unravel(gradient)))[0]
-        few = where(self.setting.is_warm, self.empty.tableau.room - 2, _FEW_LOOSE)
-        return where(total(is_loose) < few, x, corner)
+        few = where(self.setting.is_warm, self.empty.tableau.room - 2, _FEW_FREE)
+        return where(total(is_free) < few, x, corner)
 
     def run(self, state: State, budget: jax.Array) -> State:
         """Step until no entry is violated, and measure the point that is reached."""
@@ -168,12 +168,12 @@ class ActiveSet:
         change = self.hessian.product(move) + self._ridge(move)
         decrement = jnp.maximum(abs(inner(residual, move)), abs(inner(move, change))) / 2
 
-        # The held entries are judged where that Newton step would end.
+        # The fixed entries are judged where that Newton step would end.
         change -= support.mean(residual + change) if has_sum else 0
         violation = where(is_free, 0, kinks.violation(x, gradient + change))
         sizes, spread = where(is_free, abs(x), 0), found.roots * x
         magnitude = found.roots * inner(found.roots, sizes) + abs(gradient)
-        # A constant in every cost blurs the slopes, which must show their signs all the same.
+        # A constant in every cost adds rounding to the slopes, which must still show their signs.
         noise = ROUNDINGS * eps * abs(level)
         worst = largest(
             where(is_free | (violation + noise <= 0), 0, (violation + noise) / magnitude)

@@ -17,27 +17,25 @@ import optax
 
 from fgjax.base.members import is_live, worst_member
 from fgjax.base.vectors import PyTree, Scalar, inner, largest, ratio, ravel, select, total, where
-from fgjax.derivatives.system import Layout
+from fgjax.derivatives.system import MOST_REFINEMENTS, Layout
 from fgjax.linear.hessian import Smoothness, hessian_at
 from fgjax.linear.lagrangian import lagrangian
 from fgjax.linear.solvers import pushed_solver_for
 from fgjax.linear.system import Part, System, curvature_of
 from fgjax.numerics.cones import Cone, Iterate
 from fgjax.objectives.base import Objective
-from fgjax.optimality.scaling import equilibrate, lengths_for
+from fgjax.optimality.scaling import equilibrate, x_scale_for
 from fgjax.optimality.splitting import Splitting
 from fgjax.problem import Problem
-from fgjax.steps.interior_point import InteriorPoint, PathPoint, part_of
+from fgjax.steps.interior_point import FAILURE, InteriorPoint, PathPoint, part_of
 from fgjax.steps.model import Model
 
 Unknowns = tuple[jax.Array, list[jax.Array]]  # like x with the extras, and like each cone's image
 
 _MOST_STEPS = 100  # five times what the path usually takes
 _QUIET_STEPS = 2  # in a row: where x is right by symmetry, the duals need the second
-_FAILURE = 100.0  # the growth of the primal regularisation when the matrix is not definite
 _CURVED = 0.9  # of the model's curvature, by which f may exceed its tangent; a quadratic needs 0.5
 _HALVINGS = 30
-_MOST_REFINEMENTS = 50
 _NOISE = 1e-6  # relative: a change that rounding explains, once it has stopped shrinking
 _TO_BOUNDARY = 0.95  # the share of the longest step that is taken
 _LEAST_SHARE = 0.05  # of the present μ, at which a step aims
@@ -125,12 +123,12 @@ class _Path(InteriorPoint):
 
         # Two things never settle, and x needs neither: an extra variable that costs nothing, and
         # the slack of an inequality that the others force to be tight, which is then an equation.
-        def loose(part: Part, delta: jax.Array) -> Part:
-            is_loose = part.weights * delta.ravel() < _TIGHT
-            return part._replace(weights=is_loose * part.weights)
+        def inequalities(part: Part, delta: jax.Array) -> Part:
+            is_inequality = part.weights * delta.ravel() < _TIGHT
+            return part._replace(weights=is_inequality * part.weights)
 
         dx = dx.at[size:].set(0)
-        curved = System(self.hessian, list(map(loose, parts, deltas)), 0 * dx).product(dx)
+        curved = System(self.hessian, list(map(inequalities, parts, deltas)), 0 * dx).product(dx)
         return way, jnp.minimum(2 * _TO_BOUNDARY / largest(speeds), 1), inner(dx, curved)
 
     def deltas(self, at: PathPoint) -> list[jax.Array]:
@@ -172,7 +170,7 @@ class Centring:
         # A pattern has no place for extra variables.
         self.sparsity = None if extras_in(problem, x) else problem.sparsity
         self.splitting = splitting = Splitting(problem, x, layout.splits, self.sparsity is None)
-        self.lengths = lengths_for(splitting, equilibrate(splitting).columns, None, self.x)
+        self.x_scale = x_scale_for(splitting, equilibrate(splitting).columns, None, self.x)
         # With this much, the metric is at least the barrier's curvature far from any bound.
         penalty = splitting.value(splitting.nearest(splitting.image(self.x)))
         self.penalty = abs(penalty) + 2 * mu * len(self.x)
@@ -195,7 +193,7 @@ class Centring:
         splitting, gradient = self.splitting.at(x), at.gradient
         if splitting.curved:
             gradient -= splitting.adjoint(prices)
-        facts = self.penalty, self.lengths, float(jnp.finfo(x.dtype).eps), True
+        facts = self.penalty, self.x_scale, float(jnp.finfo(x.dtype).eps), True
         hessian = curvature_of(at, True, self.sparsity)
         return _Path(Model(splitting, x, at.value, gradient, hessian, *facts), self.mu)
 
@@ -238,7 +236,7 @@ class Centring:
             is_quiet = (target == self.mu) & (length == 1) & (decrement <= tol * self.mu)
             quiet = where(is_quiet, last.quiet + 1, 0)
             goes_on = (quiet < _QUIET_STEPS) & (last.steps + 1 < _MOST_STEPS)
-            boost = last.boost * where(is_sound, 1, _FAILURE)
+            boost = last.boost * where(is_sound, 1, FAILURE)
             now = _Carry(point, where(is_sound, length, 0), boost, quiet, last.steps + 1, goes_on)
             return select(is_live(last.goes_on), now, last)
 
@@ -263,7 +261,7 @@ class Centring:
         def each(function: Callable[..., jax.Array], *lists: Any) -> list[jax.Array]:
             return list(map(function, parts, *lists))
 
-        def pull(multipliers: list[jax.Array]) -> jax.Array:
+        def adjoint(multipliers: list[jax.Array]) -> jax.Array:
             return functools.reduce(jnp.add, each(lambda p, v: p.operator.adjoint(v), multipliers))
 
         # The transpose has W on the other side of the multipliers.
@@ -280,7 +278,7 @@ class Centring:
             # A sparse factor passes on no push from a row that has no weight.
             pushes = each(lambda p, v: where(p.weights > 0, v, 0), before(second))
             rest = each(lambda _, v, w, push: v + (w - push), multipliers, before(second), pushes)
-            step, moves = solve(targets[0] - path.hessian.product(dx) - pull(rest), pushes)
+            step, moves = solve(targets[0] - path.hessian.product(dx) - adjoint(rest), pushes)
             return step, list(map(jnp.add, second, after(moves)))
 
         # What dx would be if no cone held it, since the answer itself may be 0.
@@ -293,7 +291,7 @@ class Centring:
             size += _NOISE**2 * reach
             is_noise = (change >= last.change) & (change <= _NOISE**2 * size)
             is_solved = (is_noise | (change <= (tol / 16) ** 2 * size)) & (last.steps > 0)
-            goes_on = ~is_solved & (last.steps + 1 < _MOST_REFINEMENTS) & jnp.isfinite(size)
+            goes_on = ~is_solved & (last.steps + 1 < MOST_REFINEMENTS) & jnp.isfinite(size)
             now = _Refined(answer, change, is_solved, last.steps + 1, goes_on)
             return select(is_live(last.goes_on), now, last)
 

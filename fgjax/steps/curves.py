@@ -13,7 +13,7 @@ import jax.numpy as jnp
 
 from fgjax.base.vectors import Scalar, all_finite, inner, largest, ratio, where
 from fgjax.optimality.error import row_error
-from fgjax.optimality.scaling import lengths_for
+from fgjax.optimality.scaling import x_scale_for
 from fgjax.optimality.splitting import Splitting
 from fgjax.solve.state import Point
 from fgjax.steps.wide import WideProblem
@@ -26,8 +26,8 @@ def _is_curved(splitting: Splitting) -> jax.Array:
     return jnp.asarray(splitting.mask(lambda block: block.curve is not None))
 
 
-def _misses(splitting: Splitting, at: Point) -> jax.Array:
-    return _is_curved(splitting) * jnp.pad(at.misses, (splitting.own_size, 0))
+def _violations(splitting: Splitting, at: Point) -> jax.Array:
+    return _is_curved(splitting) * jnp.pad(at.violations, (splitting.own_size, 0))
 
 
 class Curves(NamedTuple):
@@ -35,17 +35,17 @@ class Curves(NamedTuple):
 
     guards: jax.Array
     is_exact: jax.Array  # whether the weights are the multipliers
-    pull: jax.Array  # Jᵀλ, for the last model's tangents and its response's multipliers
+    adjoint: jax.Array  # Jᵀλ, for the last model's tangents and its response's multipliers
 
     @staticmethod
     def first(problem: WideProblem, at: Point, multipliers: jax.Array, is_warm: Scalar) -> "Curves":
         """Guards under which each g changes as much as f does, over a step of the expected size."""
         splitting = problem.splitting
-        lengths = lengths_for(splitting, problem.columns, None, at.x)
-        rows = splitting.magnitude(lengths) + abs(
+        x_scale = x_scale_for(splitting, problem.columns, None, at.x)
+        rows = splitting.magnitude(x_scale) + abs(
             where(jnp.isfinite(top := splitting.bounds()[1]), top, 0)
         )
-        guess = ratio(inner(abs(at.gradient), lengths), where(rows > 0, rows, 1))
+        guess = ratio(inner(abs(at.gradient), x_scale), where(rows > 0, rows, 1))
         guess /= _is_curved(splitting).sum()
         return Curves(where(is_warm, multipliers, guess), jnp.asarray(is_warm), 0 * at.x)
 
@@ -71,19 +71,21 @@ class Curves(NamedTuple):
 
         The squared distance back to the limit counts too, for a g whose guard has fallen.
         """
-        excess = jnp.maximum(_misses(splitting, trial) - (1 - length) * _misses(splitting, at), 0)
+        excess = jnp.maximum(
+            _violations(splitting, trial) - (1 - length) * _violations(splitting, at), 0
+        )
         prices = jnp.maximum(self.guards, multipliers)
         return inner(prices + ratio(excess, 2 * splitting.squares(1 / metric)), excess)
 
 
-def pull_of(splitting: Splitting, multipliers: jax.Array) -> jax.Array:
+def adjoint_of(splitting: Splitting, multipliers: jax.Array) -> jax.Array:
     """Jᵀλ, over the curved constraints."""
     return splitting.adjoint(_is_curved(splitting) * multipliers)
 
 
 def are_finite(splitting: Splitting, at: Point) -> jax.Array:
     """Whether each g and its tangent are."""
-    return all_finite((at.misses, pull_of(splitting, jnp.ones(splitting.size, at.x.dtype))))
+    return all_finite((at.violations, adjoint_of(splitting, jnp.ones(splitting.size, at.x.dtype))))
 
 
 def reach_of(problem: WideProblem, target: jax.Array, length: jax.Array) -> jax.Array:
@@ -111,12 +113,12 @@ def rows_at(problem: WideProblem, at: Point, tol: jax.Array) -> jax.Array:
     """The primal residual of the constraints themselves, on the scale of `tol`."""
     splitting = problem.splitting
     points = splitting.nearest(splitting.image(at.x))
-    misses = jnp.pad(at.misses, (splitting.own_size, 0))
-    lengths = lengths_for(splitting, problem.columns, None, problem.start)
-    return row_error(splitting, at.x, points, misses, lengths, tol, problem.eps)
+    violations = jnp.pad(at.violations, (splitting.own_size, 0))
+    x_scale = x_scale_for(splitting, problem.columns, None, problem.start)
+    return row_error(splitting, at.x, points, violations, x_scale, tol, problem.eps)
 
 
 def is_nearer(splitting: Splitting, at: Point, trial: Point, prices: jax.Array) -> jax.Array:
     """Whether a step has made a real gain in the misses."""
-    before, after = (inner(prices, _misses(splitting, point)) for point in (at, trial))
+    before, after = (inner(prices, _violations(splitting, point)) for point in (at, trial))
     return after < (1 - _FALL**2) * before

@@ -16,7 +16,7 @@ from fgjax.linear.dual import ActiveRows, conjugate, whitened
 from fgjax.linear.hessian import hessian_at
 from fgjax.optimality.duality import balanced
 from fgjax.optimality.error import Sizes, residual_of, rounding_floor, row_error
-from fgjax.optimality.scaling import lengths_for
+from fgjax.optimality.scaling import x_scale_for
 from fgjax.solve.setting import Setting
 from fgjax.solve.state import Incumbent, Point, State
 from fgjax.solve.termination import RUNNING
@@ -36,7 +36,7 @@ class DualActiveSet:
         matrix, vector = self.hessian.matrix(), ravel(x)[0]
         self.diagonal, self.whitened = jnp.diagonal(matrix), whitened(self.splitting, matrix)
         minimiser = (self.hessian.gradient - matrix @ vector) / self.diagonal
-        self.lengths = lengths_for(self.splitting, jax.lax.rsqrt(self.diagonal), minimiser, vector)
+        self.x_scale = x_scale_for(self.splitting, jax.lax.rsqrt(self.diagonal), minimiser, vector)
         rows = self.whitened.rows
         self.norms = jnp.sqrt(jnp.sum(rows**2, axis=1))
         members = sharing(rows, self.hessian.gradient)
@@ -115,8 +115,8 @@ class DualActiveSet:
         subgradient = gradient + splitting.adjoint(multipliers)
         error = total((self.whitened.root @ subgradient) ** 2) / 2
         error += inner(abs(multipliers), abs(image - inside))
-        misses = jnp.pad(at.misses, (splitting.own_size, 0))
-        is_right = row_error(splitting, x, inside, misses, self.lengths, tol, eps) <= tol
+        violations = jnp.pad(at.violations, (splitting.own_size, 0))
+        is_right = row_error(splitting, x, inside, violations, self.x_scale, tol, eps) <= tol
         is_right &= at.is_finite(setting.start.point) & found.is_finished
 
         # An equation's multiplier may only hold a constant, which must not loosen the test.

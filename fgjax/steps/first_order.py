@@ -20,18 +20,18 @@ from fgjax.solve.setting import Setting
 from fgjax.solve.solution import Scales
 from fgjax.solve.state import Incumbent, Point, State
 from fgjax.solve.termination import Measurements
-from fgjax.steps.rounds import Outcome, Rounds, played, stretch
+from fgjax.steps.rounds import Outcome, Rounds, check_interval, played
 
 _FIRST_RESTART = 128  # rounds; early moves weigh too little before that to be worth a restart
 _MEAN_SLOPES = 3  # a quadratic's first slope is twice its mean one, and the rest is margin
-_PENALTY_PULL = 1 / 10  # of the gradient now: the least scale, where the start minimised f alone
+_LEAST_SCALE = 1 / 10  # of the gradient now: the least scale, where the start minimised f alone
 _OVERRULE = 30  # times the measured descent, beyond which the gradients' account of it is wrong
 _CLEAR_FALL = 0.95  # of a record, which rounding alone does not bring about
 _PATIENCE = 24, 1 / 4  # rounds without a record: so many, and this share of all so far
 _ROUNDINGS = 16  # of x, of a gradient, or of a projection
-_MOST_GROWTH = 1024  # of the trial step's curvature at one look, so that NaN does not end the run
+_MOST_GROWTH = 1024  # of the trial step's curvature at one check, so that NaN does not end a run
 _MOST_CORRECTION = 2**20  # of the first guess at the curvature
-_TRUSTED_GROWTH = 8  # of a search's estimate between two looks; more is rounding near the end
+_TRUSTED_GROWTH = 8  # of a search's estimate between two checks; more is rounding near the end
 _LONG = 1 / 4  # rounds·√eps: beyond it, the condition number lets rounding hide a real error
 
 
@@ -40,7 +40,7 @@ class _Memory(NamedTuple):
     average: Point
     normal: PyTree  # a subgradient of the set and the penalty at the trial point
     curvature: jax.Array  # of the step to the trial point
-    played: jax.Array  # in the last stretch; −1 before the first
+    played: jax.Array  # since the last check; −1 before the first
     residual: jax.Array  # the incumbent's, in its own units
     records: jax.Array  # the residual and the gap when each last fell clearly
     improved_at: jax.Array
@@ -65,14 +65,14 @@ class FirstOrder(Rounds):
     def propose(
         self, best: Incumbent, memory: _Memory, rounds: jax.Array, active: jax.Array
     ) -> tuple[PyTree, _Memory]:
-        """Play a stretch, or none at first. The trial is a proximal step from the average.
+        """Play until the next check, or not at first. The trial is a prox step from the average.
 
         That step makes zeros exact. The penalty's share of the subgradient is read from what the
         prox did to the rounded point, so a step too short to register never looks like convergence.
         """
         setting, term = self.setting, self.match.problem.term
         is_first = worst_member(memory.played < 0)
-        length = where(is_first, 0, stretch(setting, rounds, active))
+        length = where(is_first, 0, check_interval(setting, rounds, active))
         game = played(setting, memory.game, best, rounds, length, active)
         memory, x = memory._replace(game=game, played=length), point_of(game.game.average)
         if not self.by_prox:
@@ -83,7 +83,7 @@ class FirstOrder(Rounds):
         else:
             curvature = jnp.minimum(curvature, _TRUSTED_GROWTH * best.scales.curvature)
         value, gradient = self.match.at_average(game)
-        average = Point(x, value, gradient, term.value(x), memory.average.misses)
+        average = Point(x, value, gradient, term.value(x), memory.average.violations)
 
         def step(exact: bool) -> tuple[PyTree, PyTree]:
             return Euclidean().forward_backward(term, gradient, x, curvature, exact)
@@ -187,7 +187,7 @@ class FirstOrder(Rounds):
         descent = inner(optax.tree.add(start.gradient, at.gradient), way) / 2
         measured = (_OVERRULE if self.by_prox else 1) * (start.fall_to(at) + start.rounding_to(at))
         descent = jnp.maximum(jnp.minimum(descent + (start.penalty - at.penalty), measured), 0)
-        gradient = jnp.maximum(known.gradient, _PENALTY_PULL * self.mirror.dual_norm(at.gradient))
+        gradient = jnp.maximum(known.gradient, _LEAST_SCALE * self.mirror.dual_norm(at.gradient))
         gradient = jnp.minimum(
             gradient, ratio(_MEAN_SLOPES * descent, self.mirror.norm(way), jnp.inf)
         )
@@ -247,7 +247,7 @@ class FirstOrder(Rounds):
         )
 
     def _restarted(self, game: MatchState, best: Incumbent, rounds: jax.Array) -> MatchState:
-        """A new game from the incumbent: after the first look, and when the rounds have doubled.
+        """A new game from the incumbent: after the first check, and when the rounds have doubled.
 
         Early moves fade from an average too slowly for a tight tolerance, and doubling costs a
         recipe at most a constant factor of its proven rate. A search restarts by itself.

@@ -35,7 +35,7 @@ _SUSPICIOUS = 2  # such steps, after which the multipliers are tried as a proof 
 _SHORT, _WIDENING, _MOST_STARTS = 0.05, 30.0, 4  # a step that calls for a start this much wider
 _SPARSE_DUAL = 40, 10  # a sparse factor bears so much less dual weight; in roundings where f curves
 _DIVERGENCE = 1e8  # of the gap: the rows conflict, which the polish can still prove from here
-_FAILURE = 100.0  # the growth of the primal regularisation when the matrix is not definite
+FAILURE = 100.0  # the growth of the primal regularisation when the matrix is not definite
 
 
 def limits_of(block: Block, image: jax.Array, extras: jax.Array) -> list[Limit] | None:
@@ -104,8 +104,8 @@ def _constraints(
                         functools.partial(held, extras=zeros[extras]), offset, operator
                     )
                 transpose = jax.linear_transpose(linear, offset, zeros[extras])
-                pull = functools.partial(_first_of, transpose)
-                found.append(_Constraint(cone, whole, image.shape, index, pull))
+                to_block = functools.partial(_first_of, transpose)
+                found.append(_Constraint(cone, whole, image.shape, index, to_block))
     return found
 
 
@@ -190,9 +190,9 @@ class InteriorPoint:
         """A point on the central path of a shifted problem, far from every boundary."""
         model, metric = self.model, self.metric(self.start, self.gradient)
         x = self.start if x is None else x
-        lengths = model.lengths + abs(model.x)
+        x_scale = model.x_scale + abs(model.x)
         gains = self.gradient / metric * self.gradient
-        mu = width**2 * largest((gains, metric[: len(lengths)] * lengths * lengths))
+        mu = width**2 * largest((gains, metric[: len(x_scale)] * x_scale * x_scale))
         starts = [
             each.cone.start(each.image(x), jnp.sqrt(mu * each.steps(metric)), mu)
             for each in self.constraints
@@ -205,7 +205,7 @@ class InteriorPoint:
             c.cone.multiplier(at).ravel() for c, at in zip(self.constraints, cones, strict=True)
         ]
 
-    def _pull(self, cones: Sequence[Iterate]) -> jax.Array:
+    def _adjoint(self, cones: Sequence[Iterate]) -> jax.Array:
         """Mᵀλ."""
         pairs = zip(self.constraints, self._pushes(cones), strict=True)
         return functools.reduce(jnp.add, [c.operator.adjoint(push) for c, push in pairs])
@@ -246,7 +246,7 @@ class InteriorPoint:
         ]
         parts = list(map(part_of, self.constraints, linear, images))
         solve = pushed_solver_for(System(self.hessian, parts, boost * weight * metric))
-        residual = gradient + self._pull(at.cones)
+        residual = gradient + self._adjoint(at.cones)
 
         def improved(index: Any, last: tuple[PathPoint, jax.Array, jax.Array]) -> Any:
             predictor, target, _ = last
@@ -293,7 +293,7 @@ class InteriorPoint:
         gap = end.point.complementarity() + end.infeasibility * end.first_gap
         x, multipliers = end.point.x[: len(model.x)], self.multipliers(end.point)
         # Along a ray x runs off too far for the polish, which finds the ray from the start.
-        has_run_off = (gap > end.first_gap) & (largest(x / model.lengths) > _DIVERGENCE)
+        has_run_off = (gap > end.first_gap) & (largest(x / model.x_scale) > _DIVERGENCE)
         x, multipliers, gap = select(
             has_run_off & ~end.is_infeasible,
             (model.x, 0 * multipliers, gap + jnp.inf),
@@ -322,7 +322,7 @@ class InteriorPoint:
         return last._replace(
             point=point,
             infeasibility=infeasibility,
-            boost=last.boost * where(is_sound, 1, _FAILURE),
+            boost=last.boost * where(is_sound, 1, FAILURE),
             record=where(idle == 0, error, last.record),
             idle=idle,
             steps=last.steps + 1,
@@ -338,7 +338,7 @@ class InteriorPoint:
         def checked() -> jax.Array:
             claim = x, splitting.nearest(splitting.image(x)), self.multipliers(at)
             completed = functools.partial(balanced, splitting, x, 0 * x)
-            return is_infeasible(splitting, *claim, model.lengths, model.eps, True, completed)
+            return is_infeasible(splitting, *claim, model.x_scale, model.eps, True, completed)
 
         if not splitting.coupled:
             return jnp.asarray(False)

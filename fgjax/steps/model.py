@@ -22,14 +22,14 @@ class Model(NamedTuple):
     gradient: jax.Array
     hessian: Curvature
     penalty: jax.Array  # the sum of the penalties at x
-    lengths: jax.Array  # that the data lead one to expect of a solution
+    x_scale: jax.Array  # that the data lead one to expect of a solution
     eps: float  # the machine epsilon of the data and of the answer
     is_quadratic: bool  # whether f is its own model
 
     def metric(self, x: jax.Array, gradient: jax.Array) -> jax.Array:
         """A positive curvature for each entry, near a point with this gradient."""
-        lengths = reaching(self.lengths, x)
-        return metric_for(x, gradient, self.hessian.diagonal, lengths, self.penalty)
+        x_scale = reaching(self.x_scale, x)
+        return metric_for(x, gradient, self.hessian.diagonal, x_scale, self.penalty)
 
     def sizes(self, x: jax.Array, curved: jax.Array, penalty: Scalar) -> Sizes:
         """What an error is relative to at a point with this penalty, and H·move = `curved`."""
@@ -38,13 +38,13 @@ class Model(NamedTuple):
         curvature = inner(x, self.hessian.product(x))
         linear = inner(abs(gradient), abs(x)) + abs(penalty)
         # At the origin the terms vanish with x, but its rounding is that of the data.
-        of_data = len(x) * typical(abs(gradient) * self.lengths)
+        of_data = len(x) * typical(abs(gradient) * self.x_scale)
         is_at_origin = linear <= ROUNDINGS**4 * jnp.finfo(x.dtype).eps * of_data
         floor = rounding_floor(
             ROUNDINGS**2 * (linear + is_at_origin * of_data), curvature, self.eps
         )
-        # Where all that tends to 0, x is right once it is far below the digits of its lengths.
-        least = jnp.finfo(x.dtype).eps ** 1.5 * self.lengths
+        # Where all that tends to 0, x is right once it is far below the digits of its scale.
+        least = jnp.finfo(x.dtype).eps ** 1.5 * self.x_scale
         floor += inner(self.hessian.diagonal * least, least)
         return Sizes(value, linear + abs(curvature), floor)
 

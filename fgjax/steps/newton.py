@@ -22,7 +22,15 @@ from fgjax.solve.setting import Setting
 from fgjax.solve.solution import Status
 from fgjax.solve.state import Point, State
 from fgjax.solve.termination import RUNNING, Measurements, status_of
-from fgjax.steps.curves import Curves, are_finite, is_level, is_nearer, pull_of, reach_of, rows_at
+from fgjax.steps.curves import (
+    Curves,
+    adjoint_of,
+    are_finite,
+    is_level,
+    is_nearer,
+    reach_of,
+    rows_at,
+)
 from fgjax.steps.line_search import CLOSE, SHORT, SUFFICIENT, above_tangent, backtracked
 from fgjax.steps.model import Goal
 from fgjax.steps.proposal import Proposal, Request, propose
@@ -192,8 +200,8 @@ class _Search:
             hessian = problem.with_curves(at.point.x, at.curves.weights(at.pair.multiplier))
         proposal = propose(problem, at.point, hessian, at.pair, request, goal)
         if at.curves is not None:
-            pull = pull_of(problem.splitting, proposal.response.pair.multiplier)
-            at = at._replace(curves=at.curves._replace(pull=pull))
+            adjoint = adjoint_of(problem.splitting, proposal.response.pair.multiplier)
+            at = at._replace(curves=at.curves._replace(adjoint=adjoint))
         return at._replace(
             proposal=proposal,
             products=at.products + where(is_formed, 0, proposal.response.products),
@@ -212,7 +220,9 @@ class _Search:
         surprise = trial.gradient - at.gradient - length * proposal.curved
         is_undamped = last.damping == 0
         if last.curves is not None:
-            surprise += pull_of(problem.splitting, response.pair.multiplier) - last.curves.pull
+            surprise += (
+                adjoint_of(problem.splitting, response.pair.multiplier) - last.curves.adjoint
+            )
             is_finite &= are_finite(problem.splitting, trial)
             is_undamped &= last.curves.is_exact
         if problem.is_quadratic:  # only rounding can surprise
@@ -227,7 +237,7 @@ class _Search:
                 excess, slope = excess + rise, slope + 2 * rise
             gains = excess <= SUFFICIENT * promised + is_small * tolerance
             # Any step toward feasibility will do, if shorter ones have gained nothing either.
-            is_closer = largest(trial.misses) < largest(at.misses) * (1 - length / 2)
+            is_closer = largest(trial.violations) < largest(at.violations) * (1 - length / 2)
             gains |= is_closer & (last.tries >= _PATIENCE)
             is_hopeless = (last.tries >= _MOST_TRIES) | jnp.all(trial.x == at.x)
             # Where the proposal ends on the edge of f's domain, any shorter step will do.

@@ -25,17 +25,17 @@ from fgjax.steps.model import Goal, Model, Response
 
 _NEAR = 1e4, 1e-10  # ρ and the damping over the metric, where the face is thought to be right
 _FAR = 1e0, 1e-3  # the same once a short step has shown that it is not
-_FACTOR = 100.0  # by which either changes; also what rounding takes from a prox that joins entries
+_FACTOR = 100.0  # by which either changes; also what rounding takes from a non-separable prox
 _DIGITS = 1e-9  # the relative error to reach whatever `tol` is, since zeros need more than F does
 _ROUGH = 1e-3  # of its gain, that a response may miss if it cannot be the last
 _PATIENCE = 8  # updates of the multipliers in which the error must halve
-_REACH = 1e3  # lengths: after a longer move the model and its scaling are out of date
+_REACH = 1e3  # times `x_scale`: after a longer move the model and its scaling are stale
 
 
 class _Iterate(NamedTuple):
     move: jax.Array
     centre: jax.Array  # the multipliers at the last update
-    stiffness: jax.Array  # ρ over the metric
+    rho: jax.Array  # ρ over the metric
     damping: jax.Array
     least_damping: jax.Array  # that the rounding of the data has made necessary
     is_hopeful: jax.Array  # whether the first face may still be right
@@ -55,7 +55,7 @@ class _Step(NamedTuple):
     move: jax.Array
     curved: jax.Array  # H·move
     pair: Pair
-    misses: jax.Array  # Mx + b less the prox points
+    violations: jax.Array  # Mx + b less the prox points
     steps: jax.Array  # 1/ρ
     decrement: jax.Array
     error: jax.Array  # the decrement, with all that the regularisation could hide
@@ -78,7 +78,7 @@ class Polish:
         )
         self.shortest = shortest_steps(self.splitting, self.metric, model.hessian.diagonal)
         self.shortest *= jnp.finfo(x.dtype).eps ** 0.75
-        self.lengths = reaching(model.lengths, x)
+        self.x_scale = reaching(model.x_scale, x)
         self.tol = jnp.minimum(goal.tol / ROUNDINGS, _DIGITS)
         self.has_gap = False  # whether the start is the end of the central path
 
@@ -100,7 +100,7 @@ class Polish:
         start = _Iterate(
             move=0 * self.start,
             centre=multipliers,
-            stiffness=zero + _NEAR[0],
+            rho=zero + _NEAR[0],
             damping=zero + _NEAR[1],
             least_damping=zero,
             is_hopeful=~no,
@@ -135,14 +135,14 @@ class Polish:
     def _rows(self, x: jax.Array, point: jax.Array, image: jax.Array) -> jax.Array:
         """The primal residual, on the scale of `tol`."""
         model, splitting, strict = self.model, self.splitting, jnp.minimum(self.goal.tol, _DIGITS)
-        misses = splitting.misses(image)
-        rows = row_error(splitting, x, point, misses, model.lengths, strict, model.eps)
+        violations = splitting.violations(image)
+        rows = row_error(splitting, x, point, violations, model.x_scale, strict, model.eps)
         return rows * (self.goal.tol / strict)
 
     def _step(self, at: _Iterate) -> _Step:
         model, splitting, hessian = self.model, self.splitting, self.model.hessian
         is_separable = splitting.mask(lambda block: block.term.is_separable)
-        steps = self.steps * where(is_separable, 1, _FACTOR) / at.stiffness
+        steps = self.steps * where(is_separable, 1, _FACTOR) / at.rho
         steps = jnp.maximum(steps, self.shortest)
         change, curved = splitting.linear(at.move), self.curved + hessian.product(at.move)
         before = splitting.pair(self.image, at.centre, steps, change)
@@ -179,12 +179,13 @@ class Polish:
             error = inner((shift * way) / least, shift * way)
         # A slope that only the least shift has stopped may go on for as far as x is large.
         error += inner(abs(least * way), abs(x))
-        misses = (self.image - pair.point) + (change + length * image)
+        violations = (self.image - pair.point) + (change + length * image)
         error = where(answer.is_solved & ~has_failed, error, jnp.inf)
         # So little may be left that the multipliers can move all the same (Rockafellar's test).
         has_held = (length == 1) & (abs(slope) <= flat)
-        has_held = (has_held | (decrement <= _ROUGH * inner(misses / steps, misses))) & ~has_failed
-        ends = at.move + length * way, curved + length * bend, pair, misses, steps
+        has_held |= decrement <= _ROUGH * inner(violations / steps, violations)
+        has_held &= ~has_failed
+        ends = at.move + length * way, curved + length * bend, pair, violations, steps
         verdict = decrement, error, sizes, has_held, has_failed
         return _Step(answer._replace(solution=way), length, *ends, *verdict)
 
@@ -192,7 +193,7 @@ class Polish:
         """The point at the end of a step, and whether its rows are met."""
         model, splitting, pair, tol = self.model, self.splitting, step.pair, self.goal.tol
         x = splitting.own_point(self.start + step.move, pair)
-        snap = step.misses[: len(x)] if splitting.has_own else 0 * x
+        snap = step.violations[: len(x)] if splitting.has_own else 0 * x
         image = splitting.image(x)
         slack = abs(inner(pair.multiplier, image - pair.point))
         slack += inner(model.hessian.diagonal * snap, snap)
@@ -207,24 +208,24 @@ class Polish:
 
     def _proofs(self, step: _Step, x: jax.Array, is_stuck: jax.Array) -> tuple[jax.Array, ...]:
         """Whether the step proves that there is no point, or a ray; and whether it went too far."""
-        model, splitting, reach = self.model, self.splitting, largest(step.move / self.lengths)
-        growth = step.misses / step.steps
+        model, splitting, reach = self.model, self.splitting, largest(step.move / self.x_scale)
+        growth = step.violations / step.steps
         if self.has_gap:  # a large multiplier pins its face, and may itself be the better proof
 
             def imbalance(v: jax.Array) -> jax.Array:
-                pulls = abs(splitting.adjoint(v)), splitting.adjoint_magnitude(v)
+                terms = abs(splitting.adjoint(v)), splitting.adjoint_magnitude(v)
                 return ratio(
-                    inner(pulls[0], model.lengths), inner(pulls[1], model.lengths), jnp.inf
+                    inner(terms[0], model.x_scale), inner(terms[1], model.x_scale), jnp.inf
                 )
 
             held = step.pair.multiplier
             growth = where(imbalance(held) < imbalance(growth), held, growth)
         claim = x, step.pair.point, growth
-        infeasible = is_infeasible(splitting, *claim, model.lengths, model.eps, is_stuck)
+        infeasible = is_infeasible(splitting, *claim, model.x_scale, model.eps, is_stuck)
         if not self.goal.seeks_ray:
             return infeasible, jnp.asarray(False), reach > _REACH
         ray = model.gradient, *model.hessian[:2], step.answer.solution
-        has_ray = is_ray(splitting, *ray, self.lengths, model.eps, reach > _REACH)
+        has_ray = is_ray(splitting, *ray, self.x_scale, model.eps, reach > _REACH)
         return infeasible, has_ray, reach > _REACH**4
 
     def _reviewed(self, at: _Iterate, step: _Step) -> _Iterate:
@@ -240,7 +241,7 @@ class Polish:
             is_solved |= step.has_held & is_met & (step.decrement <= _ROUGH * gain)
 
         total = now.distance(goal.tol)
-        miss = inner(step.misses / self.steps, step.misses)
+        miss = inner(step.violations / self.steps, step.violations)
         is_stuck = step.has_held & ~is_met & (miss > at.miss / 2)
         infeasible, has_ray, is_far = self._proofs(step, now.x, is_stuck)
         now = now._replace(is_solved=is_solved, is_infeasible=infeasible, has_ray=has_ray)
@@ -263,7 +264,7 @@ class Polish:
         return _Iterate(
             move=step.move,
             centre=where(step.has_held, step.pair.multiplier, at.centre),
-            stiffness=where(is_lost, _FAR[0], at.stiffness * where(is_slow, _FACTOR, 1)),
+            rho=where(is_lost, _FAR[0], at.rho * where(is_slow, _FACTOR, 1)),
             damping=where(is_lost, _FAR[1], damping),
             least_damping=where(step.has_failed, rounding, at.least_damping),
             is_hopeful=at.is_hopeful & ~is_lost & ~step.has_held,
@@ -283,7 +284,7 @@ def newton_step(model: Model, pair: Pair, goal: Goal) -> Response:
     tolerance = sizes.tolerance(jnp.minimum(goal.tol, _DIGITS))
     effort = Effort(goal.products, max(model.eps, _DIGITS) * tolerance, _ROUGH**2, tolerance)
     # An entry with no curvature moves far, and the search brings it back.
-    flat = eps * abs(gradient) / (model.lengths + abs(x)) + jnp.finfo(x.dtype).tiny ** 0.5
+    flat = eps * abs(gradient) / (model.x_scale + abs(x)) + jnp.finfo(x.dtype).tiny ** 0.5
     least = least_shift(hessian.diagonal) + where(hessian.diagonal > 0, 0, flat)
 
     def solved(last: tuple[jax.Array, Answer]) -> tuple[jax.Array, Answer]:

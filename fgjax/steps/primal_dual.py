@@ -36,14 +36,14 @@ from fgjax.mirrors import Euclidean
 from fgjax.optimality.duality import balanced
 from fgjax.optimality.first_order_error import Candidate, Errors, errors_at, rows_at
 from fgjax.optimality.proofs import is_infeasible, is_ray
-from fgjax.optimality.scaling import contracting, equilibrate, lengths_for, reaching
+from fgjax.optimality.scaling import contracting, equilibrate, reaching, x_scale_for
 from fgjax.penalties.joint import Term
 from fgjax.solve.setting import Setting
 from fgjax.solve.state import Incumbent, Point, State
 from fgjax.solve.termination import Measurements
 from fgjax.steps.rounds import Outcome, Rounds
 
-_STRETCH = 8, 64  # rounds between two measurements, each of which costs about as much as ten
+_INTERVAL = 8, 64  # rounds between two measurements, each of which costs about as much as ten
 _SUFFICIENT, _NECESSARY = 0.2, 0.8  # falls that restart: at once, and when the distance rises again
 _LONGEST = 0.36  # of all rounds so far, after which a restart comes anyway
 _REFLECTION = 1.9  # at 2 nothing damps the fast modes, and rounding piles up in them
@@ -99,7 +99,7 @@ class _Run(NamedTuple):
     """The rounds since the last restart."""
 
     anchor: Moves
-    offset: Moves  # to the next round's start; held apart, or the anchor's pull rounds away
+    offset: Moves  # to the next round's start; stored apart, or rounding loses the anchor
     source: Moves  # where the last round started
     moves: Moves
     age: jax.Array
@@ -111,8 +111,8 @@ class _Memory(NamedTuple):
     tuning: _Tuning
     is_fresh: jax.Array  # whether the last measurement restarted
     distances: jax.Array  # moved in a round: the run's first, the last but one measured, the last
-    played: jax.Array  # in the last stretch
-    missed: jax.Array  # the largest scaled miss, at the last restart
+    played: jax.Array  # since the last check
+    violation: jax.Array  # the largest scaled one, at the last restart
     record: jax.Array  # the error when it last fell clearly
     improved_at: jax.Array
 
@@ -159,9 +159,9 @@ class PrimalDual(Rounds):
         x, gradient = ravel(at.x)[0], ravel(at.gradient)[0]
         multipliers = jnp.nan_to_num(self.splitting.of_coupled(best.pair.multiplier))
         image = self.splitting.image(x)
-        pulls = jax.grad(self.splitting.value)(self.splitting.nearest(image))
-        slope = norm(columns * gradient) + norm(jnp.nan_to_num(pulls, posinf=0) / self.scales.rows)
-        way = norm(x / columns) + norm(self.rows * at.misses)
+        terms = jax.grad(self.splitting.value)(self.splitting.nearest(image))
+        slope = norm(columns * gradient) + norm(jnp.nan_to_num(terms, posinf=0) / self.scales.rows)
+        way = norm(x / columns) + norm(self.rows * at.violations)
         weight = ratio(slope, where(way > 0, way, norm(self.scales.rows * image)), slope)
         weight = where(self.setting.is_warm, best.scales.curvature, weight)
         weight = where((weight > 0) & (weight < jnp.inf), weight, 1)
@@ -208,10 +208,10 @@ class PrimalDual(Rounds):
     def propose(
         self, best: Incumbent, memory: _Memory, rounds: jax.Array, active: jax.Array
     ) -> tuple[PyTree, _Memory]:
-        """Play a stretch. The trial is the x-player's last move."""
+        """Play until the next check. The trial is the x-player's last move."""
         tuning, before = self._retuned(best, memory, rounds), memory.run
         steps, left = self._steps(tuning), self.setting.stopping.max_rounds - rounds
-        length = where(active, jnp.minimum(clip(rounds // 4, *_STRETCH), left), 0)
+        length = where(active, jnp.minimum(clip(rounds // 4, *_INTERVAL), left), 0)
 
         def play(run: _Run, count: jax.Array) -> tuple[_Run, jax.Array]:
             run = self._played(run, tuning, steps, before.age + count)
@@ -263,14 +263,14 @@ class PrimalDual(Rounds):
         rounds, tol, steps = rounds + memory.played, setting.stopping.tol, self._steps(tuning)
         x, gradient = run.moves[:2]
         curvature = tuning.smoothness * tuning.diagonal
-        lengths = lengths_for(
+        x_scale = x_scale_for(
             splitting,
             self.scales.columns,
             x - ratio(gradient, curvature, x),
             ravel(setting.start.point.x)[0],
         )
         total = trial.value + trial.penalty
-        at = Candidate(x, gradient, total, trial.penalty, trial.misses, curvature, lengths)
+        at = Candidate(x, gradient, total, trial.penalty, trial.violations, curvature, x_scale)
         own = [1 / steps.x] * splitting.has_own
         if splitting.is_split:  # as it is where Newton steps follow
             own.append(splitting.blocks[splitting.has_own].operator.squares(1 / steps.x))
@@ -294,13 +294,17 @@ class PrimalDual(Rounds):
         restarts = (last <= _SUFFICIENT * first) | (run.age >= _LONGEST * rounds) | ~is_sound
         restarts |= (last <= _NECESSARY * first) & (last > previous)
         feasible = errors.rows <= jnp.maximum(tol, ROUNDINGS * jnp.finfo(x.dtype).eps)
-        missed = largest(self.rows * trial.misses)
+        violation = largest(self.rows * trial.violations)
         is_stuck = (
-            restarts & is_sound & ~feasible & (2 * missed > memory.missed) & (memory.missed > 0)
+            restarts
+            & is_sound
+            & ~feasible
+            & (2 * violation > memory.violation)
+            & (memory.violation > 0)
         )
         # Far along a ray, x can meet the rows only as well as it is rounded.
-        blurred = ROUNDINGS * reaching(lengths, x)
-        is_adrift = feasible | (rows_at(splitting, at, pair, tol, blurred) <= tol)
+        rounded = ROUNDINGS * reaching(x_scale, x)
+        is_adrift = feasible | (rows_at(splitting, at, pair, tol, rounded) <= tol)
         is_adrift &= restarts & is_sound & (errors.balance > tol**0.5)
         improves = is_sound & (error < _CLEAR_FALL * memory.record)
         improved_at = where(improves, rounds, memory.improved_at)
@@ -320,11 +324,11 @@ class PrimalDual(Rounds):
         )
         kept = Moves(ravel(best.point.x)[0], ravel(best.point.gradient)[0], self._known(best))
         anchor = select(is_sound, run.moves, kept)
-        restarted = _run_from(anchor), self._rebalanced(run, tuning, errors, is_sound), missed
-        run, tuning, missed = select(restarts, restarted, (run, tuning, memory.missed))
+        restarted = _run_from(anchor), self._rebalanced(run, tuning, errors, is_sound), violation
+        run, tuning, violation = select(restarts, restarted, (run, tuning, memory.violation))
         record = where(improves, error, memory.record)
         memory = _Memory(
-            run, tuning, restarts, memory.distances, memory.played, missed, record, improved_at
+            run, tuning, restarts, memory.distances, memory.played, violation, record, improved_at
         )
         return Outcome(best, memory, rounds, measured, is_resting)
 
@@ -358,8 +362,8 @@ class PrimalDual(Rounds):
         primal = norm((x - run.anchor.x) / columns)
         dual = norm((multipliers - run.anchor.multipliers) / self.rows)
         # Rounding alone makes a player drift along a face of solutions. Such a way says nothing.
-        pulls = norm(where(x == run.anchor.x, 0, columns * self.coupled.adjoint(multipliers)))
-        is_real = primal >= _DRIFT * eps * run.age * pulls / weight
+        terms = norm(where(x == run.anchor.x, 0, columns * self.coupled.adjoint(multipliers)))
+        is_real = primal >= _DRIFT * eps * run.age * terms / weight
         is_real &= dual > ROUNDINGS * eps * run.age * norm(x / columns) * weight
         by_ways = where(is_real, ratio(dual, primal * weight, jnp.inf), 1)
         tol = jnp.maximum(self.setting.stopping.tol, eps)
@@ -392,7 +396,7 @@ class PrimalDual(Rounds):
         noise = ROUNDINGS * eps * splitting.adjoint_magnitude(pair.multiplier)
         completed = functools.partial(balanced, splitting, at.x, 0 * at.x)
         return is_infeasible(
-            splitting, at.x, pair.point, way, at.lengths, eps, is_due, completed, noise
+            splitting, at.x, pair.point, way, at.x_scale, eps, is_due, completed, noise
         )
 
     def _is_unbounded(self, at: Candidate, run: _Run, is_due: jax.Array) -> jax.Array:
@@ -401,8 +405,8 @@ class PrimalDual(Rounds):
         if not self.is_quadratic or objective.lower_bound is not None:
             return jnp.asarray(False)
         product = hessian_at(objective, self.unravel(at.x), Smoothness.QUADRATIC).product
-        way, lengths = at.x - run.anchor.x, reaching(at.lengths, at.x)
-        return is_ray(self.splitting, at.gradient, product, at.curvature, way, lengths, eps, is_due)
+        way, x_scale = at.x - run.anchor.x, reaching(at.x_scale, at.x)
+        return is_ray(self.splitting, at.gradient, product, at.curvature, way, x_scale, eps, is_due)
 
 
 def _run_from(anchor: Moves) -> _Run:

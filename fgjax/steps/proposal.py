@@ -11,7 +11,7 @@ from fgjax.game.multipliers import Pair
 from fgjax.linear.hessian import Hessian
 from fgjax.linear.system import curvature_of
 from fgjax.optimality.error import row_sizes, slackness
-from fgjax.optimality.scaling import lengths_for
+from fgjax.optimality.scaling import x_scale_for
 from fgjax.optimality.splitting import Block
 from fgjax.solve.state import Point
 from fgjax.steps.interior_point import InteriorPoint, PathEnd, is_curved
@@ -59,16 +59,16 @@ def propose(
     minimiser, scaling = None, request.scaling
     if problem.is_quadratic:
         minimiser = ratio(at.gradient - curvature.product(at.x), curvature.diagonal)
-    lengths = lengths_for(splitting, problem.columns, minimiser, problem.start)
+    x_scale = x_scale_for(splitting, problem.columns, minimiser, problem.start)
     if not problem.is_quadratic:
         scaling = jnp.maximum(scaling, curvature.diagonal)
-        scaling = where(scaling > 0, scaling, largest(at.gradient * lengths) / lengths**2)
+        scaling = where(scaling > 0, scaling, largest(at.gradient * x_scale) / x_scale**2)
         curvature = curvature.plus(request.damping * scaling)
     x, gradient, multipliers = at.x, at.gradient, pair.multiplier
     if splitting.coupled:  # far out, rounding would hide that the rows conflict
         probe = problem.start, 0 * gradient, 0 * multipliers
         x, gradient, multipliers = select(request.is_probe, probe, (x, gradient, multipliers))
-    facts = lengths, problem.eps, problem.is_quadratic
+    facts = x_scale, problem.eps, problem.is_quadratic
     model = Model(splitting, x, at.value, gradient, curvature, at.penalty, *facts)
 
     if not (splitting.size or problem.is_quadratic):
@@ -122,7 +122,7 @@ def _expected(
         curvature = jnp.maximum(curvature, -inner(residual, move))
     gain = abs(slackness(splitting, at.penalty, splitting.image(at.x), pair)) + curvature / 2
     # Where x misses a constraint, F is too low by up to the multiplier times the miss.
-    credit = inner(abs(splitting.of_coupled(pair.multiplier)), at.misses)
+    credit = inner(abs(splitting.of_coupled(pair.multiplier)), at.violations)
     first_order = gain + curvature / 2 + 2 * credit
 
     def off_kink(block: Block, z: jax.Array, multiplier: jax.Array) -> jax.Array:
@@ -138,9 +138,9 @@ def _expected(
     loss = abs(inner(rounded - response.x, rounding_curved)) / 2
     loss += splitting.map(off_kink, pair.point, pair.multiplier).sum()
     if splitting.coupled and rounded.dtype != problem.dtype:  # a far point may lose its rows too
-        lost = abs(splitting.misses(splitting.image(rounded)))
+        lost = abs(splitting.violations(splitting.image(rounded)))
         lost = jnp.minimum(lost, abs(splitting.linear(rounded - response.x)))
-        rows = tol**0.5 * largest(ratio(lost, row_sizes(splitting, pair.point, model.lengths)))
+        rows = tol**0.5 * largest(ratio(lost, row_sizes(splitting, pair.point, model.x_scale)))
         response = response._replace(rows=jnp.maximum(response.rows, rows))
     expected = curved, first_order, gain, rounding_curved, loss
     return Proposal(response, hessian.diagonal, scaling, *expected)

@@ -1,4 +1,4 @@
-"""Stretches of the game's rounds, and the step in which they bring the default method near."""
+"""The game's rounds with checks, and the step in which they bring the default method near."""
 
 from typing import Any, NamedTuple
 
@@ -17,8 +17,8 @@ from fgjax.solve.state import Incumbent, Point, State
 from fgjax.solve.termination import RUNNING, Measurements, status_of
 from fgjax.steps import working_set
 
-_LEAST_STRETCH = 8  # rounds, so that a look at the average, worth two or three, costs little
-_LEAST_NARROW_STRETCH = 16  # on a working set, where rounds are cheap and each look copies columns
+_LEAST_INTERVAL = 8  # rounds, so that a check of the average, worth two or three, costs little
+_LEAST_NARROW_INTERVAL = 16  # on a working set, where rounds are cheap and a check copies columns
 _NEAR = 1e-3  # of the first residual: by then the face has mostly been found
 
 
@@ -33,7 +33,7 @@ class Outcome(NamedTuple):
 
 
 class Rounds:
-    """A step that plays rounds, and checks a point after each stretch of them."""
+    """A step that plays rounds, and checks a point at intervals."""
 
     def __init__(self, setting: Setting) -> None:
         self.setting = setting
@@ -87,10 +87,10 @@ class Rounds:
         return jax.lax.cond(worst_member(is_active), play, lambda: state)
 
 
-def stretch(setting: Setting, rounds: jax.Array, active: jax.Array) -> jax.Array:
-    """Rounds until the next look, for a whole tile. 2√rounds balances looking against overshoot."""
+def check_interval(setting: Setting, rounds: jax.Array, active: jax.Array) -> jax.Array:
+    """Rounds until a tile's next check. 2√rounds balances checking against overshoot."""
     length = jnp.sqrt(4 * rounds.astype(jnp.float32)).astype(jnp.int32)
-    least = _LEAST_NARROW_STRETCH if setting.plan.narrows else _LEAST_STRETCH
+    least = _LEAST_NARROW_INTERVAL if setting.plan.narrows else _LEAST_INTERVAL
     length = jnp.maximum(length, max(least, setting.match.oracle.rounds_per_pass))
     length = jnp.minimum(length, setting.stopping.max_rounds - rounds)
     return -worst_member(-where(active, length, jnp.iinfo(jnp.int32).max))
@@ -118,7 +118,7 @@ def played(
 class _Memory(NamedTuple):
     game: MatchState
     near: jax.Array  # the share of the first residual at which Newton steps take over
-    played: jax.Array  # in the last stretch; −1 before the first
+    played: jax.Array  # since the last check; −1 before the first
     normal: PyTree  # a subgradient of the set and the penalty at the trial point, or None
 
 
@@ -153,9 +153,9 @@ class Approach(Rounds):
     def propose(
         self, best: Incumbent, memory: _Memory, rounds: jax.Array, active: jax.Array
     ) -> tuple[PyTree, _Memory]:
-        """Play a stretch. The trial is the average, or for a gap a proximal step from it."""
+        """Play until the next check. The trial is the average, or for a gap a prox step from it."""
         setting, match = self.setting, self.setting.match
-        length = stretch(setting, rounds, active)
+        length = check_interval(setting, rounds, active)
         if setting.is_warm is not False:  # the warm point may be good as it is
             length = where(worst_member(active & (memory.played < 0) & (rounds == 0)), 0, length)
         game = played(setting, memory.game, best, rounds, length, active, self.scaled)

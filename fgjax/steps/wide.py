@@ -77,9 +77,9 @@ class WideProblem:
             return self._point(x, value, gradient), pair
         inside, slopes = self.term.nearest(self.unravel(x)), self.ridge * x
         smooth = value - inner(slopes, x) / 2, gradient - slopes
-        point = Point(ravel(inside)[0], *smooth, self.term.value(inside), at.misses)
+        point = Point(ravel(inside)[0], *smooth, self.term.value(inside), at.violations)
         return point, Pair(slopes, point.x)
 
     def _point(self, x: jax.Array, value: jax.Array, gradient: jax.Array) -> Point:
-        coupled, misses = self.splitting.coupled_value(x)
-        return Point(x, value, gradient, self.splitting.own_term.value(x) + coupled, misses)
+        coupled, violations = self.splitting.coupled_value(x)
+        return Point(x, value, gradient, self.splitting.own_term.value(x) + coupled, violations)

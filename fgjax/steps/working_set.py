@@ -24,7 +24,7 @@ from fgjax.solve.state import Incumbent
 
 _FRACTIONS = (6, 2)  # a working set has one in so many columns; each size compiles one more round
 _FULLEST = 0.95  # the rest is room for entries that are about to leave 0
-_NEARLY = 1.25  # times its slope would pull a column off 0, so it joins a set of any size
+_NEARLY = 1.25  # times its slope would move a column off 0, so it enters a set of any size
 
 
 class _Scaled(Euclidean):
@@ -45,7 +45,7 @@ class _Scaled(Euclidean):
 
 
 class _Narrowed(Mirror):
-    """A mirror with steps that land on 0 outside the `support`."""
+    """A mirror with steps that give 0 outside the `support`."""
 
     whole: Mirror
     support: PyTree
@@ -72,7 +72,7 @@ def played(
     at, term, step = best.point, match.problem.term, 1 / best.scales.curvature
     columns: Any = match.problem.objective.columns(at.x)
 
-    def pulled(steps: float) -> jax.Array:
+    def stepped(steps: float) -> jax.Array:
         return columns.scores(term.prox(optax.tree.scale(-steps * step, at.gradient), step))
 
     def on(match: Match) -> MatchState:
@@ -83,7 +83,7 @@ def played(
         return on(match.in_mirror(mirror).against(objective))
 
     if hasattr(columns, "within"):
-        is_wanted = (columns.scores(at.x) != 0) | (pulled(_NEARLY) != 0)
+        is_wanted = (columns.scores(at.x) != 0) | (stepped(_NEARLY) != 0)
         return on_part(*columns.within(is_wanted & active))
 
     def on_best(size: int) -> MatchState:
@@ -94,12 +94,12 @@ def played(
         """A batch shares one set, and so one copy of the columns."""
         return worst_member(where(active, scores, 0))
 
-    scores = of_all(where(columns.scores(at.x) != 0, jnp.inf, pulled(2)))
-    held = scores == jnp.inf
-    wanted = held | (of_all(pulled(1)) != 0)
+    scores = of_all(where(columns.scores(at.x) != 0, jnp.inf, stepped(2)))
+    nonzero = scores == jnp.inf
+    wanted = nonzero | (of_all(stepped(1)) != 0)
     sizes = [max(columns.width // fraction, 1) for fraction in _FRACTIONS]
-    # Far from the solution most entries are pulled, so the largest set takes the strongest.
-    needs = [wanted] * (len(sizes) - 1) + [held]
+    # Far from the solution most entries would move, so the largest set takes the steepest.
+    needs = [wanted] * (len(sizes) - 1) + [nonzero]
     too_small = sum(need.sum() > _FULLEST * size for need, size in zip(needs, sizes, strict=True))
     routes = [*(functools.partial(on_best, size) for size in sizes), functools.partial(on, match)]
     return jax.lax.switch(where(rounds == 0, len(sizes), too_small), routes)
