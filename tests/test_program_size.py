@@ -11,8 +11,8 @@ MOST_EQUATIONS = {
     "jitted lasso": 4030,
     "jitted smooth fit": 1220,
     "batch of portfolios": 4800,
-    "batch of QPs": 6400,
-    "jitted gradient of a QP layer": 7650,
+    "batch of QPs": 6460,
+    "jitted gradient of a QP layer": 7690,
 }
 
 

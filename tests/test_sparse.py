@@ -13,6 +13,7 @@ from jax.experimental import sparse
 
 import fgjax as fg
 from fgjax.base.dependence import fact_of, reads_of
+from fgjax.base.platforms import tracing_for
 from fgjax.linear import elimination, ldl
 from fgjax.numerics.patterns import Pattern, SparseMatrix
 from fgjax.problem import pose
@@ -84,10 +85,9 @@ def test_entries_are_read_from_products(shape):
         np.testing.assert_allclose(found, wanted, atol=1e-4)
 
 
-@pytest.mark.parametrize("form", ["one_by_one", "in_chunks"])
+@pytest.mark.parametrize("platform", ["cpu", "gpu"])
 @pytest.mark.parametrize("has_tail", [False, True])
-def test_the_factor_solves_a_quasi_definite_system(form, has_tail, monkeypatch, x64):
-    monkeypatch.setattr(ldl, "one_by_one", getattr(ldl, form))
+def test_the_factor_solves_a_quasi_definite_system(platform, has_tail, monkeypatch, x64):
     monkeypatch.setattr(ldl, "_WIDEST", 50)
     monkeypatch.setattr(elimination, "_TAIL_START", 0 if has_tail else 10**12)
     monkeypatch.setattr(elimination, "_TAIL_ENTRY", 100)
@@ -101,7 +101,8 @@ def test_the_factor_solves_a_quasi_definite_system(form, has_tail, monkeypatch, 
     values, target = np.zeros((3, plan.size)), RNG.normal(size=80)
     values[:, plan.places(rows, columns)] = stack[:, rows, columns]
     solve = jax.vmap(lambda values: ldl.factorised(plan, values)(target))
-    found = jax.jit(jax.vmap(solve))(values[None])[0]
+    with tracing_for(platform):
+        found = jax.jit(jax.vmap(solve))(values[None])[0]
     for member in range(2):
         np.testing.assert_allclose(stack[member] @ found[member], target, atol=1e-11)
     assert np.isnan(found[2]).any()

@@ -35,11 +35,6 @@ def is_plain_call() -> bool:
         return here == get_opaque_trace_state()
 
 
-def has_one_cpu() -> bool:
-    """Whether JAX's only device is a CPU, so that no array can be sharded."""
-    return jax.default_backend() == "cpu" and jax.device_count() == 1
-
-
 @functools.cache
 def plain_options(
     is_small: bool = False, is_one_core: bool = False, is_wide: bool = False

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fgjax.base.compiling import has_one_cpu
+from fgjax.base.platforms import has_one_cpu, lazily_by_platform, platform
 from fgjax.base.unstable import Primitive, Tracer, batching, eval_jaxpr, ir, mlir, stablehlo
 from fgjax.base.vectors import PyTree, take
 from fgjax.base.widening import wider
@@ -20,7 +20,7 @@ from fgjax.base.widening import wider
 
 def widened_for_island(tree: PyTree, dtype: Any) -> PyTree:
     """The arrays of a run in `dtype`, in an island's precision. A TPU has no fast float64."""
-    is_kept = dtype == jnp.float64 or jax.default_backend() == "tpu"
+    is_kept = dtype == jnp.float64 or platform() == "tpu"
     return tree if is_kept else jax.tree.map(wider, tree)
 
 
@@ -99,18 +99,24 @@ def _in_turn(
 
 
 def _batched(axis: Any, operands: Any, axes: Any, *, body: Any, width: int) -> Any:
-    (is_needed, *arrays), size = operands, axis.size
+    is_needed, size = operands[0], axis.size
     if all(at is None for at in axes) and not body.effects:
         return _island.bind(*operands, body=body, width=width), [None] * len(body.out_avals)
     # Members that share the flag share the problem, as the columns of a Jacobian do.
     takes_turns = axes[0] is not None and isinstance(size, int) and size > 0
     takes_turns = takes_turns and has_one_cpu() and not body.effects
 
-    def of_batch() -> list[jax.Array]:
-        if takes_turns:
-            return _in_turn(body, width, axes[1:], is_needed, arrays)
+    def together(_: jax.Array, *arrays: jax.Array) -> list[jax.Array]:
         options = {"axis_size": size, "axis_name": axis.name, "spmd_axis_name": axis.spmd_name}
         return jax.vmap(functools.partial(_called, body), tuple(axes[1:]), **options)(*arrays)
+
+    def in_turn(is_needed: jax.Array, *arrays: jax.Array) -> list[jax.Array]:
+        return _in_turn(body, width, axes[1:], is_needed, arrays)
+
+    def of_batch() -> list[jax.Array]:
+        if takes_turns:
+            return lazily_by_platform(in_turn, together, *operands)
+        return together(*operands)
 
     return island(of_batch, jnp.any(is_needed)), [0] * len(body.out_avals)
 

@@ -11,9 +11,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from fgjax.base.compiling import has_one_cpu
-from fgjax.base.programs import equations, isolated, opened
-from fgjax.base.unstable import JaxprEqn, custom_vmap, set_xla_metadata
+from fgjax.base.platforms import has_one_cpu, lazily_by_platform
+from fgjax.base.programs import isolated, opened
+from fgjax.base.unstable import Jaxpr, JaxprEqn, custom_vmap, jaxprs_in_params, set_xla_metadata
 from fgjax.base.vectors import PyTree, take
 
 Function = Callable[..., list[jax.Array]]
@@ -24,9 +24,9 @@ _ROWS = 16  # of the matrix that XLA is tried on
 _INLINE = frozenset(
     """abs add add_any and bitcast_convert_type broadcast_in_dim clamp concatenate cond
     convert_element_type copy custom_vmap_call div dynamic_slice dynamic_update_slice eq ge gt
-    integer_pow iota is_finite jit le lt max min mul ne neg not optimization_barrier or pad rem
-    reshape rev scan select_n sign slice split sqrt square squeeze stack stop_gradient sub
-    transpose while""".split()  # noqa: SIM905
+    integer_pow iota is_finite jit le lt max min mul ne neg not optimization_barrier or pad
+    platform_index rem reshape rev scan select_n sign slice split sqrt square squeeze stack
+    stop_gradient sub transpose while""".split()  # noqa: SIM905
 )
 _REDUCTIONS = {"dot_general", "reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"}
 
@@ -36,8 +36,18 @@ def in_one_kernel(function: Callable[[], PyTree]) -> PyTree:
     if not (has_one_cpu() and _has_kernels()):  # a kernel cannot talk to another device
         return function()
     program, arrays, restore = opened(function)
-    is_inline = all(map(_is_inline, equations(program.jaxpr)))
-    return restore((_member_by_member(program) if is_inline else program)(*arrays))
+    if not _needs_no_library(program.jaxpr):
+        return restore(program(*arrays))
+    return restore(_member_by_member(program, program)(*arrays))
+
+
+def _needs_no_library(program: Jaxpr) -> bool:
+    def on_cpu(equation: JaxprEqn) -> list[Jaxpr]:
+        inner = list(jaxprs_in_params(equation.params))
+        platforms = equation.params.get("branches_platforms") or [None]
+        return inner[:1] if platforms[0] == ("cpu",) else inner
+
+    return all(_is_inline(e) and all(map(_needs_no_library, on_cpu(e))) for e in program.eqns)
 
 
 def _is_inline(equation: JaxprEqn) -> bool:
@@ -71,7 +81,9 @@ def _marked(program: Function) -> Function:
     return call
 
 
-def _member_by_member(program: Function) -> Function:
+def _member_by_member(program: Function, elsewhere: Function) -> Function:
+    """The program as a kernel on a CPU. On other platforms its members step together."""
+
     def over_members(size: int, is_mapped: Sequence[bool], *arrays: jax.Array) -> Any:
         def in_turn(*arrays: jax.Array) -> list[jax.Array]:
             def one_member(index: jax.Array) -> list[jax.Array]:
@@ -81,12 +93,12 @@ def _member_by_member(program: Function) -> Function:
             return jax.lax.map(one_member, jnp.arange(size))
 
         # The rule is given anew, since there may be another `vmap` outside.
-        axes = tuple(0 if flag else None for flag in is_mapped)
+        together = jax.vmap(elsewhere, tuple(0 if flag else None for flag in is_mapped))
         has_members = isinstance(size, int) and size > 0  # `jax.export` may leave it open
-        results = (_member_by_member(in_turn) if has_members else jax.vmap(program, axes))(*arrays)
+        results = (_member_by_member(in_turn, together) if has_members else together)(*arrays)
         return results, [True] * len(results)
 
-    kernel = custom_vmap(_marked(program))
+    kernel = custom_vmap(lambda *arrays: lazily_by_platform(_marked(program), elsewhere, *arrays))
     kernel.def_vmap(over_members)
     return kernel
 

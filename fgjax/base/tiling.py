@@ -1,5 +1,6 @@
 """How many members fit in the cache, and a batching rule that runs so many at a time."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -7,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fgjax.base.compiling import has_one_cpu
 from fgjax.base.limits import size_in_bytes
+from fgjax.base.platforms import has_one_cpu, lazily_by_platform
 from fgjax.base.programs import opened
 from fgjax.base.unstable import custom_vmap
 from fgjax.base.vectors import PyTree
@@ -50,16 +51,8 @@ def in_tiles(function: Callable[[], PyTree], x: PyTree) -> PyTree:
         width = width_for(size, own + state_bytes, budget, _NARROWEST, most)
         if size <= (_FEWEST_TILES - 1) * width:
             return mapped(*arrays), mapped.varies
-
-        def one_tile(start: jax.Array) -> list[jax.Array]:
-            def part(array: jax.Array) -> jax.Array:
-                return jax.lax.dynamic_slice_in_dim(array, start, width)
-
-            return mapped(*(part(array) if flag else array for array, flag in pairs))
-
-        tiles = jax.lax.map(one_tile, np.minimum(np.arange(0, size, width), size - width))
-        results = zip(tiles, mapped.varies, strict=True)
-        return [untiled(each, size) if flag else each[0] for each, flag in results], mapped.varies
+        on_cpu = functools.partial(mapped.in_tiles, size, width)
+        return lazily_by_platform(on_cpu, mapped, *arrays), mapped.varies
 
     tiled = custom_vmap(program)
     tiled.def_vmap(over_members)
@@ -89,6 +82,19 @@ class _Mapped:
 
         groups = [iter(group) for group in jax.vmap(sorted_out, self.axes, [None, 0])(*arrays)]
         return [next(groups[flag]) for flag in self.varies]
+
+    def in_tiles(self, size: int, width: int, *arrays: jax.Array) -> list[jax.Array]:
+        """The same results, `width` members at a time."""
+
+        def one_tile(start: jax.Array) -> list[jax.Array]:
+            def part(array: jax.Array, axis: int | None) -> jax.Array:
+                return array if axis is None else jax.lax.dynamic_slice_in_dim(array, start, width)
+
+            return self(*map(part, arrays, self.axes))
+
+        tiles = jax.lax.map(one_tile, np.minimum(np.arange(0, size, width), size - width))
+        results = zip(tiles, self.varies, strict=True)
+        return [untiled(each, size) if flag else each[0] for each, flag in results]
 
 
 def _are_mapped(arrays: list[jax.Array]) -> list[bool]:

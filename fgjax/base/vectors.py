@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from fgjax.base.platforms import platform
 from fgjax.base.programs import inlined, unnested
 
 PyTree = Any
@@ -44,7 +45,7 @@ def _folded(vector: jax.Array, combine: Callable[..., jax.Array], neutral: float
 
 def _sum(x: jax.Array) -> jax.Array:
     """`jnp.sum`, in forms that XLA's CPU backend runs three to seven times faster."""
-    is_slow = _LANES < jnp.size(x) < _LONG and jax.default_backend() == "cpu"
+    is_slow = _LANES < jnp.size(x) < _LONG and platform() == "cpu"
     if not is_slow or any(jax.typeof(x).sharding.spec):
         return jnp.sum(x)
     if x.size <= _SHORT:

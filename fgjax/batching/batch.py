@@ -16,6 +16,7 @@ from jax.sharding import Mesh, PartitionSpec
 from fgjax.base.checks import as_count, as_data
 from fgjax.base.compiling import is_plain_call, plain_options, solver_jit
 from fgjax.base.labels import check_labels
+from fgjax.base.platforms import platform
 from fgjax.base.progress import Bar, check_progress
 from fgjax.base.sharding import on_auto_axes
 from fgjax.base.tiling import untiled
@@ -69,9 +70,9 @@ def batch(
         if mesh is not None and size:
             width = tile or tile_for(member, -(-size // mesh.size), mesh.devices.flat[0].platform)
             return _sharded(member, mapped, width, mesh, progress)
-        plain, platform = is_plain_call(), jax.default_backend()
-        cores = _cores() if plain and platform == "cpu" and _on_one_device(mapped) else 1
-        width = min(tile or tile_for(member, -(-size // cores), platform), size)
+        plain = is_plain_call()
+        cores = _cores() if plain and platform() == "cpu" and _on_one_device(mapped) else 1
+        width = min(tile or tile_for(member, -(-size // cores), platform()), size)
         if size > width and (cores > 1 or (plain and progress)):
             return _in_blocks(member, mapped, width, cores, progress)
         return _tiled(member, mapped, width, progress)

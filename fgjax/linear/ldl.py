@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from fgjax.base.kernels import in_one_kernel
+from fgjax.base.platforms import by_platform
 from fgjax.base.unstable import custom_vmap
 from fgjax.base.vectors import where
 from fgjax.linear.elimination import Elimination, Schedule
@@ -76,7 +77,7 @@ def _sweep(operation: Operation, schedule: Schedule, reverse: bool = False) -> C
         forms = [
             functools.partial(f, operation, schedule, reverse) for f in (one_by_one, in_chunks)
         ]
-        return jax.lax.platform_dependent(values, *others, cpu=forms[0], default=forms[1])
+        return by_platform(forms[0], forms[1], values, *others)
 
     @run.def_vmap
     def over_members(size: int, batched: list[bool], *arrays: jax.Array) -> tuple[jax.Array, bool]:

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 
 from fgjax.base.kernels import in_one_kernel
 from fgjax.base.members import worst_member
+from fgjax.base.platforms import by_platform
 from fgjax.base.vectors import Scalar, clip, inner, largest, peak, ratio, total, where
 from fgjax.linear.tableau import Tableau, take, unswept, with_sum
 
@@ -335,7 +336,14 @@ def _argmax(scores: jax.Array) -> jax.Array:
 
     The place rides in the score's last bits, because a plain maximum is many times faster.
     """
-    kind = jnp.dtype(f"int{8 * scores.dtype.itemsize}")
-    bits = jax.lax.bitcast_convert_type(where(scores > 0, scores, 0), kind)
+    kind, scores = jnp.dtype(f"int{8 * scores.dtype.itemsize}"), where(scores > 0, scores, 0)
     mask = 2 ** (len(scores) - 1).bit_length() - 1
-    return (peak((bits & ~mask) | jnp.arange(len(scores), dtype=kind), 0) & mask).astype(jnp.int32)
+
+    def by_bits() -> jax.Array:
+        bits = jax.lax.bitcast_convert_type(scores, kind) & ~mask
+        return (peak(bits | jnp.arange(len(scores), dtype=kind), 0) & mask).astype(jnp.int32)
+
+    if kind == jnp.int32:
+        return by_bits()
+    # A TPU's float64 is a pair of float32, and has no bits to read.
+    return by_platform(by_bits, lambda: jax.lax.argmax(scores, 0, jnp.int32))

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 
 from fgjax.base.members import worst_member
 from fgjax.base.node import Node, static
+from fgjax.base.platforms import by_platform
 from fgjax.base.vectors import take, where
 
 _BLOCK = 8  # rows that a CPU reads at a time, so that it skips the empty ones
@@ -51,15 +52,16 @@ class Tableau(Node):
 
     def _combined(self, amounts: jax.Array, of: Callable[[Any], Any], first: Any) -> jax.Array:
         """first + Σ amounts·of(rows)."""
-        if jax.default_backend() != "cpu":
-            return first + amounts @ of(self.rows)
 
         def add_block(block: jax.Array, partial: jax.Array) -> jax.Array:
             places = (_BLOCK * block + i for i in range(_BLOCK))
             return partial + sum(take(amounts, i) * of(take(self.rows, i)) for i in places)
 
-        blocks = jax.lax.div(worst_member(self.count) + _BLOCK - 1, jnp.int32(_BLOCK))
-        return jax.lax.fori_loop(jnp.int32(0), blocks, add_block, first)
+        def in_blocks() -> jax.Array:
+            blocks = jax.lax.div(worst_member(self.count) + _BLOCK - 1, jnp.int32(_BLOCK))
+            return jax.lax.fori_loop(jnp.int32(0), blocks, add_block, first)
+
+        return by_platform(in_blocks, lambda: first + amounts @ of(self.rows))
 
     def column(self, j: jax.Array, unswept: jax.Array) -> jax.Array:
         """Column j, given H's share in it."""

@@ -8,9 +8,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from fgjax.base.precision import matmul
-from fgjax.base.vectors import inner, largest, where
+from fgjax.base.vectors import inner, largest, take, where
 from fgjax.numerics.custom_rules import keeping_rule
 from fgjax.numerics.factors import solve_definite
 from fgjax.numerics.roots import decreasing_root
@@ -95,13 +96,14 @@ def project_doubly_stochastic(matrix: jax.Array) -> jax.Array:
     Newton's method then always starts nearby, and large multipliers cancel without rounding.
     """
     y, tolerance = with_finite_entries(matrix), _tolerance(matrix)
+    scales = jnp.asarray(np.exp2(np.arange(0, jnp.finfo(y.dtype).minexp - 1, -_BITS)), y.dtype)
 
     def snapped(values: jax.Array) -> jax.Array:
         coarse = jnp.abs(values) * jnp.finfo(y.dtype).eps >= 1
         return where(coarse, values, jnp.round(values * _GRID) / _GRID)
 
     def leading(stage: jax.Array) -> jax.Array:
-        return where(stage <= 0, y, snapped(y * jnp.ldexp(jnp.ones((), y.dtype), -_BITS * stage)))
+        return where(stage <= 0, y, snapped(y * take(scales, stage)))
 
     def refine(state: Any) -> Any:
         stage, reduced, _ = state
@@ -109,7 +111,7 @@ def project_doubly_stochastic(matrix: jax.Array) -> jax.Array:
         revealed = leading(stage - 1) - 2**_BITS * leading(stage)
         return stage - 1, 2**_BITS * (reduced - _spread(snapped(multipliers))) + revealed, balanced
 
-    first = jnp.maximum((jnp.frexp(largest(y))[1] - 1) // _BITS, 0)
+    first = jnp.sum(largest(y) * scales[1:] >= 1, dtype=jnp.int32)
     reduced = jax.lax.while_loop(lambda state: state[0] >= 0, refine, (first, leading(first), y))[2]
     solved = (largest(_excess(reduced)) <= 2 * tolerance) & ~jnp.isnan(matrix).any()
     return where(solved, jnp.maximum(reduced, 0), jnp.nan)

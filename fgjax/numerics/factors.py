@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from fgjax.base.platforms import by_platform
 from fgjax.base.precision import matmul
 from fgjax.base.unstable import custom_vmap
 from fgjax.base.vectors import row_major, where
@@ -39,6 +40,7 @@ def in_turn(function: Callable[..., Any]) -> Callable[..., Any]:
             return _looped(one, {i: x for i, x in enumerate(arrays) if batched[i]})
 
         on_cpu = looped if batched[0] else in_turn(together)  # an outer `vmap` may map the matrix
+        # Not `by_platform`: a CPU must not deadlock when it tries an accelerator's forms.
         results = jax.lax.platform_dependent(*arrays, cpu=on_cpu, default=together)
         return results, jax.tree.map(lambda _: True, results)
 
@@ -136,17 +138,33 @@ def _qr_jvp(primals: Any, tangents: Any) -> Any:
 def inverse_lower(factor: jax.Array) -> jax.Array:
     """L⁻¹; on a CPU, a few columns at a time."""
     size = len(factor)
-    count = -(-size // max(_UNTHREADED_SOLVE // size, 1)) if jax.default_backend() == "cpu" else 1
-    units = jnp.eye(size + -size % count, size, dtype=factor.dtype).reshape(count, -1, size)
-    return jax.lax.map(lambda part: solve_lower(factor, part.T).T, units).reshape(-1, size)[:size].T
+    count = -(-size // max(_UNTHREADED_SOLVE // size, 1))
+
+    def in_parts() -> jax.Array:
+        units = jnp.eye(size + -size % count, size, dtype=factor.dtype).reshape(count, -1, size)
+        parts = jax.lax.map(lambda part: solve_lower(factor, part.T).T, units)
+        return parts.reshape(-1, size)[:size].T
+
+    def at_once() -> jax.Array:
+        return solve_lower(factor, jnp.eye(size, dtype=factor.dtype))
+
+    return at_once() if count == 1 else by_platform(in_parts, at_once)
 
 
 def is_definite(matrix: jax.Array) -> jax.Array:
     """Whether a symmetric matrix has a Cholesky factor; on a CPU, found a few rows at a time."""
-    matrix, size = jax.lax.stop_gradient(matrix), len(matrix)
-    if size <= _UNTHREADED_CHOLESKY or jax.default_backend() != "cpu":
-        return jnp.all(jnp.diagonal(cholesky(matrix)) > 0)
-    spare = -size % _PANEL
+    matrix = jax.lax.stop_gradient(matrix)
+    if len(matrix) <= _UNTHREADED_CHOLESKY:
+        return _has_factor(matrix)
+    return by_platform(_has_factor_by_panels, _has_factor, matrix)
+
+
+def _has_factor(matrix: jax.Array) -> jax.Array:
+    return jnp.all(jnp.diagonal(cholesky(matrix)) > 0)
+
+
+def _has_factor_by_panels(matrix: jax.Array) -> jax.Array:
+    size, spare = len(matrix), -len(matrix) % _PANEL
     matrix = jnp.pad(matrix, (0, spare)) + jnp.diag(jnp.arange(size + spare) >= size)
     height, flags = _PANEL * -(-size // (_PANEL * _STAGES)), []
     while len(matrix):
@@ -179,8 +197,11 @@ def thin_qr(tall: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The QR factors of a matrix of few columns; on a CPU, from those of blocks of its rows."""
     height, width = tall.shape
     count = -(-height // max(_UNTHREADED_QR // width, 4 * width))
-    if count == 1 or jax.default_backend() != "cpu":
-        return _qr(tall)
+    return _qr(tall) if count == 1 else by_platform(functools.partial(_tall_qr, count), _qr, tall)
+
+
+def _tall_qr(count: int, tall: jax.Array) -> tuple[jax.Array, jax.Array]:
+    height, width = tall.shape
     blocks = jnp.pad(tall, ((0, -height % count), (0, 0))).reshape(count, -1, width)
     bases, triangles = jax.lax.map(_qr, blocks)
     turns, triangle = thin_qr(triangles.reshape(-1, width))

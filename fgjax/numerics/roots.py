@@ -6,9 +6,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from fgjax.base.vectors import where
+from fgjax.base.vectors import clip, where
 
 _NEWTON_STEPS = 24  # after these, only bisection, which ends within one step for each bit
+_NUDGE = 0.625  # this share of eps·|x| is between a half and one and a half spacings of the floats
 
 
 class _Search(NamedTuple):
@@ -20,14 +21,11 @@ class _Search(NamedTuple):
 
 
 def _median_float(lower: jax.Array, upper: jax.Array) -> jax.Array:
-    """The number with as many floats between it and `lower` as between it and `upper`."""
-    integers = jnp.iinfo(f"int{8 * lower.dtype.itemsize}")
-
-    def ordered(bits: jax.Array) -> jax.Array:  # its own inverse
-        return where(bits < 0, bits ^ integers.max, bits)
-
-    a, b = (ordered(jax.lax.bitcast_convert_type(end, integers.dtype)) for end in (lower, upper))
-    return jax.lax.bitcast_convert_type(ordered((a & b) + ((a ^ b) >> 1)), lower.dtype)
+    """A number with about as many floats on either side. It reads no bits, which a TPU may lack."""
+    limits = jnp.finfo(lower.dtype)
+    a, b = (clip(jnp.abs(end), limits.tiny, limits.max) for end in (lower, upper))
+    size = where((a > 2 * b) | (b > 2 * a), jnp.sqrt(a) * jnp.sqrt(b), a + (b - a) / 2)
+    return where(upper <= 0, -size, where(lower < 0, 0, size))
 
 
 def decreasing_root(
@@ -42,6 +40,7 @@ def decreasing_root(
     `function` returns its value and its slope. Newton's method is kept inside a shrinking
     bracket, so the loop ends on any input. It is not differentiable.
     """
+    nudge = _NUDGE * jnp.finfo(jnp.result_type(start)).eps
 
     def step(search: _Search) -> _Search:
         point = search.point
@@ -55,7 +54,7 @@ def decreasing_root(
         newton = point - value / slope
         trial = where(within(newton), newton, lower / 2 + upper / 2)
         # A step too small to change the point has found the root to rounding: close the bracket.
-        neighbour = jnp.nextafter(point, where(value > 0, upper, lower))
+        neighbour = point + where(value > 0, nudge, -nudge) * jnp.abs(point)
         trial = where(newton == point, neighbour, trial)
         usable = within(trial) & (search.steps < _NEWTON_STEPS)
         trial = where(usable, trial, _median_float(lower, upper))

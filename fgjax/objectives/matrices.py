@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from fgjax.base.convert import is_sparse
+from fgjax.base.platforms import platform
 from fgjax.base.precision import matmul
 from fgjax.base.vectors import PyTree, where
 from fgjax.numerics.factors import cholesky, solve_lower
@@ -73,7 +74,7 @@ def rows_with(test: Callable[[jax.Array], jax.Array], matrix: Any) -> jax.Array:
 def _blocks(matrix: Any) -> int:
     """Into how many equal blocks of rows to cut a large matrix, so that a CPU can cache each."""
     height, width = matrix.shape
-    if is_sparse(matrix) or matrix.size <= LARGE or jax.default_backend() != "cpu":
+    if is_sparse(matrix) or matrix.size <= LARGE or platform() != "cpu":
         return 1
     most = max(int(height / max(_LEAST_BLOCK, width / _MOST_PARTS)), 1)
     return next(count for count in range(most, 0, -1) if height % count == 0)

@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fgjax.base.compiling import has_one_cpu
 from fgjax.base.convert import is_sparse
 from fgjax.base.kernels import in_one_kernel
+from fgjax.base.platforms import has_one_cpu
 from fgjax.base.programs import isolated
 from fgjax.base.unstable import SymbolicZero, sparse
 from fgjax.base.vectors import take, where
