@@ -8,7 +8,22 @@ class Case(NamedTuple):
     module: str  # in bench.workloads, with a function of the case's name
     sizes: tuple[dict, ...]
     description: str
+    knob: str = "tol"  # the argument of fgjax that a race tunes, if it tunes any
 
+
+# The kind of problem in each module of bench.workloads.
+KINDS = {
+    module: kind
+    for kind, modules in {
+        "batches of dense quadratic programs": "portfolios control qp_gradients dense_qps",
+        "batches of cone programs": "risk_limits exponential",
+        "penalised fits": "codes logistic bootstrap",
+        "problems in one matrix": "completion max_cut",
+        "sparse programs": "networks trajectories",
+        "CVXPY layers": "layers",
+    }.items()
+    for module in modules.split()
+}
 
 ASSETS = {"assets": 60, "seed": 1}, {"assets": 100, "seed": 0}
 FEATURES = (
@@ -54,7 +69,8 @@ CASES = {
         ({"atoms": 256, "count": 1024, "seed": 0}, {"atoms": 400, "count": 1280, "seed": 1}),
         "Each problem minimises ½‖Dx − y‖² + 0.1‖x‖₁ for a digit y, where D's columns are other "
         "digits of unit norm. The error is the worst problem's relative error in the objective, "
-        "against SPAMS in float64, checked by a duality gap.",
+        "against SPAMS in float64, checked by a duality gap. SPAMS's own OpenBLAS may not "
+        "recognise a new processor, and then needs `OPENBLAS_CORETYPE` to pick fast kernels.",
     ),
     "logistic": Case(
         "One L1 logistic regression",
@@ -76,7 +92,8 @@ CASES = {
         ({"rows": 1_000, "columns": 1_000, "seed": 0}, {"rows": 800, "columns": 600, "seed": 1}),
         "A matrix of rank 5 has 20% of its entries seen. It is fitted in a nuclear ball of the "
         "true radius, so the minimum is 0. The error is the misfit relative to the one at 0, and "
-        "each solver's setting is its number of iterations.",
+        "each solver's setting is its number of iterations, fgjax's too.",
+        knob="max_rounds",
     ),
     "control": Case(
         "Control QPs that share their matrices",
@@ -84,9 +101,7 @@ CASES = {
         ({"actuators": 3, "horizon": 18, "seed": 0}, {"actuators": 4, "horizon": 12, "seed": 1}),
         "Each quadratic program (QP) steers a row of masses on springs from its own state towards "
         "its own target. The inputs lie in [−1, 1], and two-sided rows limit the positions. The "
-        "error is the largest in any input of any problem, against DAQP in float64. DAQP, which "
-        "keeps its factorisation, is also timed. It is not counted as a peer, because it has no "
-        "derivatives.",
+        "error is the largest in any input of any problem, against DAQP in float64.",
     ),
     "qp_gradients": Case(
         "Gradients through QPs with their own matrices",
@@ -97,10 +112,6 @@ CASES = {
         "is the 95th percentile over the problems of the worst relative error of the four, "
         "against the optimality conditions at DAQP's solution.",
     ),
-}
-
-# These run fgjax at its defaults, and only the peers are tuned. The pages show those with results.
-AT_DEFAULTS = {
     "dense_qps": Case(
         "Dense QPs with their own matrices",
         "dense_qps",
@@ -110,15 +121,14 @@ AT_DEFAULTS = {
         ),
         "Each problem minimises ½xᵀPx + qᵀx subject to Ax = b and Gx ≤ h, with random dense data "
         "and rows of about unit norm. The error is the worst of any row's miss and any objective's "
-        "error relative to its two terms, against DAQP in float64. fgjax runs at its defaults. "
-        "PIQP and Clarabel compute in float64, with a process for each core.",
+        "error relative to its two terms, against DAQP in float64. "
+        "DAQP, PIQP and Clarabel compute in float64, with a process for each core.",
     ),
     "full_portfolios": Case(
         "Portfolios that hold most assets",
         "portfolios",
         ({"assets": 120, "seed": 0}, {"assets": 150, "seed": 1}),
-        "As the first portfolios, but μ has deviation 0.0003, so that most assets are held. "
-        "fgjax runs at its defaults.",
+        "As the first portfolios, but μ has deviation 0.0003, so that most assets are held.",
     ),
     "risk_limits": Case(
         "Best returns under a risk limit",
@@ -127,7 +137,7 @@ AT_DEFAULTS = {
         "Each problem maximises μᵀw on the simplex subject to ‖Rw‖ ≤ r, where R is the Cholesky "
         "factor of its own Σ and r is the risk of even shares. The error is the worst relative "
         "error in any return or excess of any risk, against Clarabel at a tolerance of 1e-10. "
-        "fgjax runs at its defaults. qpax, PIQP and moreau's active-set solver take no cones.",
+        "DAQP, qpax, PIQP and moreau's active-set solver take no cones.",
     ),
     "exponential": Case(
         "Fastest growth, by exponential cones",
@@ -135,11 +145,10 @@ AT_DEFAULTS = {
         ({"assets": 20, "scenarios": 40, "seed": 0}, {"assets": 12, "scenarios": 60, "seed": 1}),
         "Each problem maximises the mean of t over w on the simplex, subject to exp(t) ≤ Rw in "
         "each scenario, with its own lognormal R. Every solver gets this cone program. The error "
-        "is the worst relative error in any growth rate, against Clarabel at a tolerance of 1e-10. "
-        "fgjax runs at its defaults.",
+        "is the worst relative error in any growth rate, against Clarabel at a tolerance of 1e-10.",
     ),
     "quadratic_limits": Case(
-        "The same limit on the risk, as a function",
+        "Best returns under a risk limit, as a `Sublevel`",
         "risk_limits",
         RISKS,
         "The problems of the risk limits, for which fgjax is given ‖Rw‖² as a `Sublevel`.",
@@ -151,7 +160,7 @@ AT_DEFAULTS = {
         "The problems share one table, and weight each row by how often their resample drew it. "
         "The ridge weight is 0.01. The peer is a Newton loop in JAX with no line search or "
         "stopping test, and its setting is its number of steps. The error is the worst relative "
-        "error in the objective, against Newton's method in float64. fgjax runs at its defaults.",
+        "error in the objective, against Newton's method in float64.",
     ),
     "max_cut": Case(
         "One max-cut relaxation",
@@ -160,7 +169,7 @@ AT_DEFAULTS = {
         "The variable is a positive semidefinite matrix with a unit diagonal, for a graph with "
         "half of the possible edges. The error is the relative error in the objective once the "
         "answer is made feasible, against SCS at a tolerance of 1e-9. CVXPY's compilation of the "
-        "problem is not timed. fgjax runs at its defaults.",
+        "problem is not timed.",
     ),
     "shortest_paths": Case(
         "Shortest paths on a grid",
@@ -168,8 +177,8 @@ AT_DEFAULTS = {
         GRIDS,
         "Each linear program sends one unit of flow across a grid at its own costs. The incidence "
         "matrix is a SciPy array. The error is the worst of any row's or bound's miss and any "
-        "objective's relative error, against PIQP at a tolerance of 1e-11. fgjax runs at its "
-        "defaults. The peers compute in float64, analyse the pattern once outside the timed "
+        "objective's relative error, against PIQP at a tolerance of 1e-11. "
+        "The peers compute in float64, analyse the pattern once outside the timed "
         "calls, and use every core.",
     ),
     "path_gradients": Case(
@@ -229,7 +238,7 @@ AT_DEFAULTS = {
         "Each problem minimises ½‖Rx‖² + qᵀx subject to Gx ≤ h, with its own data. The time covers "
         "a linear function of the batch's solutions and its gradient in every parameter. The error "
         "is the 95th percentile over the problems of the worst relative error of the gradients, "
-        "against diffcp with Clarabel at a tolerance of 1e-11. fgjax runs at its defaults, and its "
+        "against diffcp with Clarabel at a tolerance of 1e-11. fgjax's "
         "first row is `jax.jit` of the same call as cvxpylayers', which computes in float64.",
     ),
     "cone_layer": Case(
@@ -255,8 +264,7 @@ AT_DEFAULTS = {
         "Eight weights fall from a half to a two-hundredth of the least that gives x = 0. fgjax "
         "and skglm start each fit from the last, and liblinear has no warm start. The error is the "
         "worst relative error in the objective, against a dual bound at liblinear's solution. "
-        "fgjax runs at its defaults. liblinear is also timed with a fit on each core, which is "
+        "liblinear is also timed with a fit on each core, which is "
         "not counted, because a path's fits come one after another.",
     ),
 }
-CASES |= AT_DEFAULTS

@@ -5,8 +5,11 @@ python -m bench.compile_times [program ...] [--commit COMMIT] [--turns N]
 
 import argparse
 import io
+import json
+import os
 import pathlib
 import subprocess
+import sys
 import tarfile
 import tempfile
 
@@ -14,16 +17,23 @@ import numpy as np
 
 from bench import machine
 from bench.first_call import PROGRAMS
-from bench.overhead import HERE, first_call
 from bench.report import save, table
+
+HERE = pathlib.Path(__file__).resolve().parent
+
+
+def first_call(checkout, program):
+    environment = os.environ | {"PYTHONPATH": str(checkout), "JAX_COMPILATION_CACHE_DIR": ""}
+    command = [sys.executable, "-P", HERE / "first_call.py", program]
+    found = json.loads(subprocess.check_output(command, env=environment))
+    if not pathlib.Path(found["file"]).is_relative_to(checkout):
+        raise SystemExit(f"{checkout} is not a checkout of fgjax")
+    return found
 
 
 def compared(name, earlier, commit, turns):
     """Medians over turns, each in a fresh process with no cache."""
-    found = [
-        [first_call("fgjax", checkout, name, "") for checkout in (HERE.parent, earlier)]
-        for _ in range(turns)
-    ]
+    found = [[first_call(each, name) for each in (HERE.parent, earlier)] for _ in range(turns)]
     values, seconds = (
         [[each[key] for each in turn] for turn in found] for key in ("value", "seconds")
     )

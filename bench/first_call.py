@@ -1,7 +1,7 @@
 """Print the seconds that one first call takes.
 
-`bench.overhead` and `bench.compile_times` run this in fresh processes. It imports nothing from
-bench, so that PYTHONPATH can choose any checkout of fgjax.
+`bench.compile_times` runs this in fresh processes. It imports nothing from bench, so that
+PYTHONPATH can choose any checkout of fgjax.
 """
 
 import functools
@@ -13,36 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+import fgjax
+
 WEIGHT = 0.1
-RNG = np.random.default_rng(0)
-
-
-def lasso():
-    def misfit(x, data):
-        return jnp.sum((data[0] @ x - data[1]) ** 2) / 2
-
-    data = RNG.standard_normal((50, 20), "f"), RNG.standard_normal(50, "f")
-    return misfit, np.zeros(20, "f"), data
-
-
-def leaves():
-    def misfit(x, targets):
-        return sum(jnp.sum((x[name] - targets[name]) ** 2) for name in x) / 2
-
-    targets = {f"leaf{i}": RNG.standard_normal(5, "f") for i in range(60)}
-    return misfit, jax.tree.map(np.zeros_like, targets), targets
-
-
-def with_fgjax(fg, fun, x0, data):
-    return fg.minimize(fun, x0, (data,), penalty=fg.penalties.L1(WEIGHT)).x
-
-
-def with_jaxopt(jaxopt, fun, x0, data):
-    def prox(x, weight, step):
-        return jax.tree.map(lambda leaf: jaxopt.prox.prox_lasso(leaf, weight, step), x)
-
-    # Under `jit` it is one program, as a call of fgjax is.
-    return jax.jit(jaxopt.ProximalGradient(fun, prox).run)(x0, WEIGHT, data).params
 
 
 def _normal(*shape):
@@ -111,30 +84,15 @@ PROGRAMS = {
 }
 
 
-def _timed(function, *arguments):
+def main(program):
+    function, arguments = PROGRAMS[program](fgjax)
     jax.block_until_ready(jnp.ones(3) + 1)  # JAX's own start-up
     start = time.perf_counter()
     result = jax.block_until_ready(function(*arguments))
-    return time.perf_counter() - start, result
-
-
-def measure(module, library, problem):
-    """The seconds, and a number that shows whether two answers agree."""
-    if problem in PROGRAMS:
-        function, arguments = PROGRAMS[problem](module)
-        seconds, result = _timed(function, *arguments)
-        return seconds, sum(np.sum(np.square(leaf)) for leaf in jax.tree.leaves(result))
-    solve = functools.partial({"fgjax": with_fgjax, "jaxopt": with_jaxopt}[library], module)
-    fun, x0, data = {"lasso": lasso, "leaves": leaves}[problem]()
-    seconds, x = _timed(solve, fun, x0, data)
-    return seconds, fun(x, data) + WEIGHT * sum(np.abs(leaf).sum() for leaf in jax.tree.leaves(x))
-
-
-def main(library, problem):
-    module = __import__(library)
-    seconds, value = measure(module, library, problem)
-    print(json.dumps({"seconds": seconds, "value": float(value), "file": module.__file__}))
+    seconds = time.perf_counter() - start
+    value = sum(np.sum(np.square(leaf)) for leaf in jax.tree.leaves(result))  # to compare answers
+    print(json.dumps({"seconds": seconds, "value": float(value), "file": fgjax.__file__}))
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main(sys.argv[-1])

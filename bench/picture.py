@@ -1,59 +1,49 @@
-"""Time to accuracy, drawn from the results of bench.speed.
+"""Draw each peer's time over fgjax's, from the results of bench.speed.
 
 python -m bench.picture
 """
 
 import matplotlib.pyplot as plt
-import numpy as np
 
+from bench import pages
 from bench.cases import CASES
-from bench.report import RESULTS, load
-from bench.standings import has_reached, least_favourable
-
-PICTURE = RESULTS.parents[1] / "docs" / "time_to_accuracy.png"
-PEERS = ("jaxopt", "moreau", "qpax", "SPAMS", "scikit-learn", "skglm", "liblinear", "copt", "DAQP")
-PEERS += ("PIQP", "Clarabel", "CVXPY with SCS", "Newton by hand")
-COLORS = plt.get_cmap("tab20").colors[::2] + plt.get_cmap("tab20").colors[1::2]
-FLOOR = 1e-4  # of the target; exact solvers are drawn here
+from bench.standings import best_rivals, has_reached, ranked
 
 
-def best_of_each_library(rows):
-    """fgjax is shown by its first entry, as in the headline."""
-    best = {"fgjax": rows[0]}
-    for row in sorted(rows, key=lambda row: (not has_reached(row), row["seconds"])):
-        best.setdefault(row["solver"].split(",")[0], row)
-    return best
-
-
-def draw(ax, size):
-    for library, row in best_of_each_library(size["rows"]).items():
-        # Each point is one setting; the last was repeated, and has its best time.
-        seconds, errors = np.array([*row["curve"][:-1], (row["seconds"], row["error"])], float).T
-        # A tighter setting that ran faster shows that the time was noise, or a late compile.
-        seconds = np.minimum.accumulate(seconds[::-1])[::-1]
-        errors = np.maximum(errors, FLOOR * size["target"])
-        color, width = ("black", 2.5) if library == "fgjax" else (COLORS[PEERS.index(library)], 1.5)
-        ax.loglog(seconds, errors, "o-", markersize=4, label=library, color=color, linewidth=width)
-    ax.axhline(size["target"], color="grey", linestyle=":")
-    ax.set(xlabel="seconds", ylabel="error")
-    ax.xaxis.set_minor_formatter(plt.NullFormatter())
-    ax.legend(fontsize=8)
+def draw(ax, place, rows):
+    """One workload's line. The fastest peer is named, and red if it beats fgjax."""
+    peers = best_rivals([row for row in rows if row["role"] == "peer"])
+    if not (has_reached(rows[0]) and peers):
+        note = "no peer is accurate" if has_reached(rows[0]) else "fgjax is not accurate"
+        ax.annotate(note, (1, place), (6, 0), textcoords="offset points", va="center", size=8)
+        return
+    first, *others = (row["seconds"] / rows[0]["seconds"] for row in peers.values())
+    color = "tab:red" if first < 1 else "tab:blue"
+    ax.plot(others, [place] * len(others), "o", color="0.7", markersize=4)
+    ax.plot(first, place, "o", color=color)
+    style = {"textcoords": "offset points", "ha": "right", "va": "center", "size": 8}
+    ax.annotate(next(iter(peers)), (first, place), (-6, 0), color=color, **style)
 
 
 def main():
-    lines = -(-len(CASES) // 3)
-    figure, axes = plt.subplots(lines, 3, figsize=(12, 3 * lines), layout="constrained")
-    for ax in axes.flat[len(CASES) :]:
-        ax.set_axis_off()
-    for (name, case), ax in zip(CASES.items(), axes.flat, strict=False):
-        if results := load(name):
-            size = least_favourable(results["sizes"])
-            draw(ax, size)
-            ax.set_title(f"{case.title}\n{size['size']}", fontsize=9, wrap=True)
-        else:
-            ax.set_title(f"{case.title}\nnot measured", fontsize=9)
-            ax.set_axis_off()
-    figure.savefig(PICTURE, dpi=90)
+    lines = ranked(pages.races())
+    if not lines:
+        raise SystemExit("No race has a stored result. Run `python -m bench.speed`.")
+    figure, ax = plt.subplots(figsize=(10, 1 + 0.27 * len(lines)), layout="constrained")
+    ax.set_xscale("log")
+    ax.axvline(1, color="black", linewidth=1)
+    for place, (_, size) in enumerate(lines):
+        draw(ax, place, size["rows"])
+    ax.margins(x=0.25)
+    ax.set_yticks(
+        range(len(lines)), [CASES[name].title.replace("`", "") for name, _ in lines], size=9
+    )
+    ax.set(xlabel="the peer's time over fgjax's", ylim=(len(lines) - 0.5, -0.5))
+    ax.xaxis.set_major_formatter("{x:g}×")
+    ax.xaxis.set_minor_formatter(plt.NullFormatter())
+    ax.grid(color="0.93")
+    figure.savefig(pages.PICTURE, dpi=100)
+    plt.close(figure)
 
 
 if __name__ == "__main__":

@@ -33,9 +33,24 @@ def speed_text(ratio):
     return {0.0: "not accurate", math.inf: "no peer is accurate"}.get(ratio) or f"{figure(ratio)}×"
 
 
-def least_favourable(sizes):
-    """The size at which fgjax's first entry does worst against the fastest peer."""
-    return min(sizes, key=lambda size: speed(size["rows"][0], size["rows"]))
+def our_speed(size):
+    """That of fgjax's first entry."""
+    return speed(size["rows"][0], size["rows"])
+
+
+def ranked(results):
+    """Each workload's name and the size at which fgjax does worst, from the best speed down."""
+    worst = [(name, min(result["sizes"], key=our_speed)) for name, result in results.items()]
+    return sorted(worst, key=lambda each: -our_speed(each[1]))
+
+
+def best_rivals(rows):
+    """The fastest accurate row of each other library, the fastest first."""
+    best = {}
+    for row in sorted(filter(has_reached, rows), key=lambda row: row["seconds"]):
+        if row["role"] != "ours":
+            best.setdefault(row["solver"].split(",")[0], row)
+    return best
 
 
 def lines_of(rows):

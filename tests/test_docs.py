@@ -16,7 +16,7 @@ from docs import build_reference
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 GALLERY = ROOT / "docs" / "gallery.md"
-QUICK = "README.md", "solving.md"  # the other pages compile too much for `make test`
+QUICK = ("solving.md",)  # the other pages compile too much for `make test`
 FENCED = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 
 
