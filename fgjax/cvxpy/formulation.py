@@ -74,21 +74,10 @@ class Formulation:
         solved = np.concatenate([each.rows for each in (*self.bounds, defined)])
         self.rows = np.setdiff1d(np.union1d(program.zero, program.non_negative), solved)
 
-        def vector(tensor: Tensor, shape: Any = (-1,)) -> Affine:
-            return Affine(tensor, sizes, shape)
-
-        def solving(pivots: presolve.Pivots) -> Tensor:
-            return selection(pivots.rows, height, -1 / pivots.values)
-
-        def bound(pivots: presolve.Pivots, absent: float) -> Affine:
-            spread = selection(np.searchsorted(kept, pivots.columns), len(kept)).T
-            others = constant_tensor(np.where(spread.sum(axis=1), 0, absent), program.b.shape[1])
-            return vector((spread @ solving(pivots) @ program.b + others).tocsr())
-
         P, R = (
             program.P.selected(selection(each, width), each) for each in (kept, defined.columns)
         )
-        T = program.A.selected(solving(defined), kept)
+        T = program.A.selected(self._solving(defined), kept)
         A = program.A.selected(selection(self.rows, height), kept)
         # A small, strictly convex quadratic program is solved by pivoting, on dense matrices.
         is_curved = len(np.union1d(P.columns, T.columns)) == len(kept)
@@ -103,10 +92,27 @@ class Formulation:
         is_small = is_traced and len(kept) <= presolve.MOST_DENSE  # a larger one is analysed anyway
         is_sparse = len(program.A.rows) + len(program.P.rows) <= _SPARSE_ENTRIES * len(kept)
         self.route = "sparse" if has_small_cones and is_small and is_sparse else "auto"
+        self.data = self._data(q, weights)
+
+    def _solving(self, pivots: presolve.Pivots) -> Tensor:
+        return selection(pivots.rows, self.program.A.shape[0], -1 / pivots.values)
+
+    def _data(self, q: Tensor, weights: Affine | None) -> Data:
+        program, kept, defined = self.program, self.kept, self.defined
+        height, sizes = program.A.shape[0], program.sizes
+
+        def vector(tensor: Tensor, shape: Any = (-1,)) -> Affine:
+            return Affine(tensor, sizes, shape)
+
+        def bound(pivots: presolve.Pivots, absent: float) -> Affine:
+            spread = selection(np.searchsorted(kept, pivots.columns), len(kept)).T
+            others = constant_tensor(np.where(spread.sum(axis=1), 0, absent), program.b.shape[1])
+            return vector((spread @ self._solving(pivots) @ program.b + others).tocsr())
+
         lower = -program.b[self.rows]
         above = np.where(np.isin(self.rows, program.zero), 0, np.inf)
         upper = selection(np.where(above, -1, self.rows), height, -1.0) @ program.b
-        self.data = Data(
+        return Data(
             P=self.P.entries,
             q=vector(q),
             R=self.R.entries,
@@ -114,7 +120,7 @@ class Formulation:
             d=vector(program.d, ()),
             weights=weights,
             T=self.T.entries,
-            t0=vector(solving(defined) @ program.b),
+            t0=vector(self._solving(defined) @ program.b),
             bounds=(bound(self.bounds[0], -np.inf), bound(self.bounds[1], np.inf)),
             A=self.A.entries,
             limits=(vector(lower), vector(upper + constant_tensor(above, lower.shape[1]))),

@@ -39,8 +39,7 @@ def lagrangian(problem: Problem, x: PyTree, multipliers: jax.Array | None = None
     if not problem.couplings.are_curved:
         return problem.objective
     if multipliers is None:
-        rows = sum(leaf.size for each in problem.couplings.terms for leaf in each.image_leaves)
-        multipliers = jnp.ones(rows, working_dtype(x))
+        multipliers = jnp.ones(problem.couplings.rows, working_dtype(x))
     return _with_curves(problem.objective, problem, x, multipliers)
 
 

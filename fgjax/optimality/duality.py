@@ -30,6 +30,22 @@ def balanced(
     return splitting.joined([rest] * splitting.has_own + own + [splitting.of_coupled(coupled)])
 
 
+def _excess(block: Block, y: jax.Array, z: jax.Array, multiplier: jax.Array) -> jax.Array:
+    """How far h lies above its tangent at z, and above its least value."""
+    if not block.is_coupled:
+        return jnp.zeros(2, y.dtype)
+    inside = block.term.nearest(y)
+    above = block.term.value(inside) - block.term.value(z) - inner(multiplier, y - z)
+    if block.term.penalty is None:
+        return jnp.stack([above, 0 * above])
+    # A prox whose step is lost in rounding gives no subgradient. h's own bound shows that.
+    scale, amount = block.term.slack(inside, -multiplier)
+    amount -= inner(multiplier, y - inside)
+    above = where(scale == 1, jnp.fmax(above, amount), above)
+    scale, least = block.term.slack(inside, jnp.zeros_like(y))
+    return jnp.stack([above, where(scale == 1, least, jnp.inf)])
+
+
 def coupled_gap(
     problem: Problem,
     splitting: Splitting,
@@ -42,28 +58,13 @@ def coupled_gap(
     (vector, unravel), slope = ravel(x), ravel(gradient)[0]
     objective, eps = problem.objective, jnp.finfo(value.dtype).eps
     is_coupled = splitting.mask(lambda block: block.is_coupled)
-    # One more prox step, of a size that both can feel, makes λ an exact subgradient at z.
+    # One more prox step, at the ratio of their sizes, makes λ an exact subgradient at z.
     steps = ratio(largest(pair.point), largest(pair.multiplier))
     steps = jnp.full_like(pair.point, where(steps > 0, steps, 1))
     exact = splitting.pair(pair.point, pair.multiplier, steps)
     multipliers, image = where(is_coupled, exact.multiplier, 0), splitting.image(vector)
 
-    def excess(block: Block, y: jax.Array, z: jax.Array, multiplier: jax.Array) -> jax.Array:
-        """How far h lies above its tangent at z, and above its least value."""
-        if not block.is_coupled:
-            return jnp.zeros(2, y.dtype)
-        inside = block.term.nearest(y)
-        above = block.term.value(inside) - block.term.value(z) - inner(multiplier, y - z)
-        if block.term.penalty is None:
-            return jnp.stack([above, 0 * above])
-        # A prox whose step is lost in rounding gives no subgradient. h's own bound shows that.
-        scale, amount = block.term.slack(inside, -multiplier)
-        amount -= inner(multiplier, y - inside)
-        above = where(scale == 1, jnp.fmax(above, amount), above)
-        scale, least = block.term.slack(inside, jnp.zeros_like(y))
-        return jnp.stack([above, where(scale == 1, least, jnp.inf)])
-
-    offset, above = sum(splitting.each(excess, image, exact.point, multipliers), jnp.zeros(2))
+    offset, above = sum(splitting.each(_excess, image, exact.point, multipliers), jnp.zeros(2))
     sizes = abs(value) + inner(abs(slope), abs(vector))
     offset += ROUNDINGS * eps * (sizes + inner(abs(multipliers), splitting.magnitude(vector)))
     # Where the slope is outside the own term's dual domain, it is mixed with 0.

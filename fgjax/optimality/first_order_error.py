@@ -70,7 +70,7 @@ def rows_at(
 
     The scales follow x part of the way, since rounds cannot afford to meet a stricter test.
     """
-    eps, violations = jnp.finfo(at.x.dtype).eps, jnp.pad(at.violations, (splitting.own_size, 0))
+    eps, violations = jnp.finfo(at.x.dtype).eps, splitting.padded(at.violations)
     violations = jnp.maximum(abs(violations) - eps * splitting.magnitude(rounded), 0)
     x_scale = at.x_scale * clip(largest(at.x / at.x_scale), 1, tol**-0.25)
     return row_error(splitting, at.x, pair.point, violations, x_scale, tol, eps)

@@ -59,15 +59,8 @@ def _geometric(splitting: Splitting) -> jax.Array:
             pattern = operator.entrywise(lambda v: (v != 0).astype(v.dtype))
             logs = operator.entrywise(lambda v: jnp.log(where(v != 0, abs(v), 1)))
             ones = jnp.ones(operator.rows, zeros.dtype)
-            parts.append(
-                (
-                    pattern,
-                    pattern[0](zeros + 1),
-                    pattern[1](ones),
-                    logs[0](zeros + 1),
-                    logs[1](ones),
-                )
-            )
+            counts = pattern[0](zeros + 1), pattern[1](ones)
+            parts.append((pattern, *counts, logs[0](zeros + 1), logs[1](ones)))
 
     def improve(_: int, columns: jax.Array) -> jax.Array:
         sums = counts = zeros
@@ -107,9 +100,8 @@ def contracting(splitting: Splitting, scales: Equilibration, slopes: jax.Array) 
 def typical(values: jax.Array) -> jax.Array:
     """The geometric mean of the entries above 0, which one huge entry barely moves; or 0."""
     counted = values > 0
-    logs, count = jnp.stack([jnp.log(where(counted, values, 1)), counted.astype(values.dtype)]).sum(
-        axis=1
-    )
+    terms = jnp.log(where(counted, values, 1)), counted.astype(values.dtype)
+    logs, count = jnp.stack(terms).sum(axis=1)
     return where(count > 0, jnp.exp(logs / count), 0)
 
 

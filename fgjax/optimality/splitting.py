@@ -81,16 +81,11 @@ def _has_domain(term: Term) -> bool:
 
 
 def _coupled(coupling: Coupling, x: PyTree, dense: bool) -> Block:
-    vector, unravel = ravel(x)
+    (vector, unravel), function = ravel(x), coupling.on_vectors(x)
     if coupling.is_curved:
-
-        def curve(v: jax.Array) -> jax.Array:
-            return coupling(unravel(v)).ravel()
-
         like = jnp.zeros_like(coupling.image_leaves[0], vector.dtype)
-        return _block(coupling.term, like, tangent(curve, vector, dense), True)._replace(
-            curve=curve
-        )
+        block = _block(coupling.term, like, tangent(function, vector, dense), True)
+        return block._replace(curve=function)
     zero_image = coupling(unravel(jnp.zeros_like(vector)))
     if coupling.is_identity:
         operator = identity(vector)
@@ -99,7 +94,7 @@ def _coupled(coupling: Coupling, x: PyTree, dense: bool) -> Block:
     elif coupling.matrix is not None:
         operator = matrix_operator(coupling.matrix, ravel(zero_image)[0], dense)
     else:
-        operator = function_operator(lambda v: ravel(coupling(unravel(v)))[0], vector, dense)
+        operator = function_operator(function, vector, dense)
     return _block(coupling.term, zero_image, operator, True)
 
 
@@ -185,6 +180,10 @@ class Splitting:
     def of_coupled(self, vector: jax.Array) -> jax.Array:
         """The end of a long vector, which belongs to the coupled blocks."""
         return vector[self.own_size :]
+
+    def padded(self, coupled: jax.Array) -> jax.Array:
+        """A long vector with this end, and zeros before it."""
+        return jnp.pad(coupled, (self.own_size, 0))
 
     def each(self, function: Callable[..., Any], *vectors: jax.Array) -> list[Any]:
         """`function(block, *parts)` for every block."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from fgjax.base.convert import as_point
 from fgjax.base.node import Node, static
+from fgjax.base.programs import Map
 from fgjax.base.vectors import PyTree, cast, ravel, widened, working_dtype
 from fgjax.numerics.affine_maps import AffineMap
 from fgjax.numerics.patterns import SparseMatrix
@@ -43,6 +44,16 @@ class Coupling(Node):
     def __call__(self, x: PyTree) -> PyTree:
         """The image of `x`, in its working dtype."""
         return _image(self.maps, x)
+
+    def on_vectors(self, x: PyTree) -> Map:
+        """The same function from `ravel(x)` to a flat image, for variables like `x`."""
+        unravel = ravel(x)[1]
+        return lambda v: ravel(self(unravel(v)))[0]
+
+    @property
+    def like(self) -> PyTree:
+        """The image's shapes and dtypes."""
+        return self.image_structure.unflatten(self.image_leaves)
 
     @property
     def matrix(self) -> Any:
@@ -102,6 +113,11 @@ class Couplings(Node):
     def are_curved(self) -> bool:
         """Whether any is."""
         return any(each.is_curved for each in self.terms)
+
+    @property
+    def rows(self) -> int:
+        """How many entries the images have in all."""
+        return sum(leaf.size for each in self.terms for leaf in each.image_leaves)
 
     def shaped(self, vector: jax.Array, x: PyTree) -> list[PyTree]:
         """The multipliers at the end of a long vector, each in the shape of its term's image."""

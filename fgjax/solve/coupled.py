@@ -56,5 +56,5 @@ class Coupled:
         )
         steps = _LONG_STEP * where(step > 0, step, 1) * self.seat.metric
         steps = jnp.pad(steps, (splitting.own_size, 0), constant_values=1)
-        pair = splitting.pair(image, jnp.pad(multipliers, (splitting.own_size, 0)), steps)
+        pair = splitting.pair(image, splitting.padded(multipliers), steps)
         return coupled_gap(problem, splitting, x, value, gradient, pair)

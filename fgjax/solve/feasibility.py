@@ -34,13 +34,14 @@ class Shortfall(Objective):
         return {}
 
     def violations(self, x: PyTree) -> list[jax.Array]:
-        """How far each entry is above its limit."""
-        images = [curve(x) for curve in self.curves]
-        limits = [
-            jax.lax.stop_gradient(c.term.nearest(y))
-            for c, y in zip(self.curves, images, strict=True)
-        ]
-        return [where(y > top, y - top, 0) for y, top in zip(images, limits, strict=True)]
+        """How far each entry is above its limit. Unlike a `Point`'s, these have derivatives."""
+
+        def excess(curve: Coupling) -> jax.Array:
+            image = curve(x)
+            limit = jax.lax.stop_gradient(curve.term.nearest(image))
+            return where(image > limit, image - limit, 0)
+
+        return list(map(excess, self.curves))
 
     def __call__(self, x: PyTree) -> jax.Array:
         """The sum of squares."""

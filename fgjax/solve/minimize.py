@@ -225,23 +225,10 @@ def _minimize(
     )
     plan = plan_for(fixed, method, x, stopping.max_gap is not None, is_transformed, route)
 
-    def solve_another(other: Problem, start: PyTree) -> tuple[State, PyTree]:
-        limits = stopping._replace(max_gap=None)
-        setting = Setting(other, method, plan_for(other, method, start), limits, start, None)
-        end = loop.run(setting, jnp.asarray(True))
-        return end, setting.restore(end.best.point.x)
-
     def solve() -> tuple[State, PyTree]:
         bar = Bar("minimize") if progress else None
         setting = Setting(fixed, method, plan, stopping, x, warm, bar)
-        end = loop.run(setting, is_valid((fixed, method, stopping, smoothing)))
-        best, status = end.best, end.status
-        if problem.couplings.are_curved:
-            status = with_conflict_checked(setting, end, solve_another)
-        if any(leaf.dtype != dtype for leaf in jax.tree.leaves(x0)):
-            best, status = _narrowed(setting, best, status, x0)
-        best = best._replace(pair=_pair(setting, best))
-        return end._replace(best=best, status=status), setting.restore(best.point.x)
+        return _solved(setting, method, is_valid((fixed, method, stopping, smoothing)), x0)
 
     end, found = in_tiles(solve, x) if is_transformed else solve()
     best, status, at, pair = end.best, end.status, end.best.point, end.best.pair
@@ -271,6 +258,25 @@ def _minimize(
         multipliers=problem.couplings.arranged(problem.couplings.shaped(optimum.multipliers, x)),
         violation=largest(at.violations),
     )
+
+
+def _solved(setting: Setting, method: Method, valid: jax.Array, x0: PyTree) -> tuple[State, PyTree]:
+    """The last state, with its final status and multipliers, and its point as a pytree."""
+
+    def solve_another(other: Problem, start: PyTree) -> tuple[State, PyTree]:
+        limits = setting.stopping._replace(max_gap=None)
+        own = Setting(other, method, plan_for(other, method, start), limits, start, None)
+        end = loop.run(own, jnp.asarray(True))
+        return end, own.restore(end.best.point.x)
+
+    end = loop.run(setting, valid)
+    best, status = end.best, end.status
+    if setting.given.couplings.are_curved:
+        status = with_conflict_checked(setting, end, solve_another)
+    if any(leaf.dtype != working_dtype(x0) for leaf in jax.tree.leaves(x0)):
+        best, status = _narrowed(setting, best, status, x0)
+    best = best._replace(pair=_pair(setting, best))
+    return end._replace(best=best, status=status), setting.restore(best.point.x)
 
 
 def _pair(setting: Setting, best: Incumbent) -> Pair:

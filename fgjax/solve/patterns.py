@@ -123,8 +123,7 @@ def _cliques(matrix: sparse.csr_array, group: int) -> sparse.csr_array:
 
 
 def _linear(coupling: Coupling, x: PyTree) -> Callable[[jax.Array], jax.Array]:
-    vector, unravel = ravel(x)
-    return jax.linearize(lambda v: ravel(coupling(unravel(v)))[0], jnp.zeros_like(vector))[1]
+    return jax.linearize(coupling.on_vectors(x), jnp.zeros_like(ravel(x)[0]))[1]
 
 
 def with_entries(problem: Problem, x: PyTree) -> Problem:

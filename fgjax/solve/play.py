@@ -160,45 +160,8 @@ def _play(
     coupled = Coupled(problem, widened(x0), method.finds_steps) if len(problem.couplings) else None
     if coupled is not None:
         match = match.with_third(coupled.seat)
-    game, bar, valid = match.game, Bar("play"), is_valid((problem, method))
-    replays, is_convex = checkpoint and rounds > 1, match.problem.objective.is_convex()
-
-    def describe(state: MatchState, keys: Iterable[str]) -> dict[str, PyTree]:
-        assert state.ledger is not None
-        ledger, seat = state.ledger, game.seat(state.game)
-        stored = optax.tree.cast_like(point_of(state.game.average), x0)
-        x = widened(stored)
-        value, gradient = match.evaluate(x)
-
-        def gap() -> jax.Array:
-            at_x = gap_at(match.problem, x, value, gradient)
-            if not mean_can_certify(problem, method):
-                return at_x
-            return ledger.tightened(at_x, match.problem, seat, x, value, state.game.rounds)
-
-        figures = {
-            "x": lambda: stored,
-            "y": lambda: optax.tree.cast_like(ledger.y, x0),
-            "value": lambda: value + problem.term.value(x),
-            "gap": lambda: where(is_convex, gap(), jnp.inf),
-            "regret_x": lambda: ledger.regret_x(seat, x, comparator),
-            "regret_y": lambda: ledger.regret_y(seat, x, value),
-            "multipliers": lambda: problem.couplings.arranged([]),
-            "violation": lambda: jnp.zeros_like(value),
-        }
-        if coupled is not None:
-            assert state.game.multipliers is not None
-            mean, couplings = state.game.multipliers.average, problem.couplings
-            penalties, violations = coupled.splitting.coupled_value(ravel(x)[0])
-            figures |= {
-                "value": lambda: value + problem.term.value(x) + penalties,
-                "gap": lambda: believable(
-                    coupled.gap(match.problem, x, value, gradient, mean), is_convex
-                ),
-                "multipliers": lambda: couplings.arranged(couplings.shaped(mean, x)),
-                "violation": lambda: largest(violations),
-            }
-        return {key: _unless_invalid(valid, key, figures[key]()) for key in keys}
+    bar, replays = Bar("play"), checkpoint and rounds > 1
+    describe = _describer(match, coupled, is_valid((problem, method)), x0, comparator)
 
     def show(state: MatchState) -> None:
         if not progress:
@@ -229,6 +192,53 @@ def _play(
     (state, _), history = scan(step, (state, pace), rounds)
     keys = "x", "y", "value", "gap", "multipliers", "violation"
     return Run(**describe(state, keys), history=history)
+
+
+def _describer(
+    match: Match, coupled: Coupled | None, valid: jax.Array, x0: PyTree, comparator: PyTree
+) -> Callable[[MatchState, Iterable[str]], dict[str, PyTree]]:
+    """A function that computes the named figures of a state's averages, and no others."""
+    problem, game = match.problem, match.game
+    is_convex = problem.objective.is_convex()
+
+    def describe(state: MatchState, keys: Iterable[str]) -> dict[str, PyTree]:
+        assert state.ledger is not None
+        ledger, seat = state.ledger, game.seat(state.game)
+        stored = optax.tree.cast_like(point_of(state.game.average), x0)
+        x = widened(stored)
+        value, gradient = match.evaluate(x)
+
+        def gap() -> jax.Array:
+            at_x = gap_at(problem, x, value, gradient)
+            if not mean_can_certify(problem, game.method):
+                return at_x
+            return ledger.tightened(at_x, problem, seat, x, value, state.game.rounds)
+
+        figures = {
+            "x": lambda: stored,
+            "y": lambda: optax.tree.cast_like(ledger.y, x0),
+            "value": lambda: value + problem.term.value(x),
+            "gap": lambda: where(is_convex, gap(), jnp.inf),
+            "regret_x": lambda: ledger.regret_x(seat, x, comparator),
+            "regret_y": lambda: ledger.regret_y(seat, x, value),
+            "multipliers": lambda: problem.couplings.arranged([]),
+            "violation": lambda: jnp.zeros_like(value),
+        }
+        if coupled is not None:
+            assert state.game.multipliers is not None
+            mean, couplings = state.game.multipliers.average, problem.couplings
+            penalties, violations = coupled.splitting.coupled_value(ravel(x)[0])
+            figures |= {
+                "value": lambda: value + problem.term.value(x) + penalties,
+                "gap": lambda: believable(
+                    coupled.gap(problem, x, value, gradient, mean), is_convex
+                ),
+                "multipliers": lambda: couplings.arranged(couplings.shaped(mean, x)),
+                "violation": lambda: largest(violations),
+            }
+        return {key: _unless_invalid(valid, key, figures[key]()) for key in keys}
+
+    return describe
 
 
 def _unless_invalid(valid: jax.Array, key: str, figure: PyTree) -> PyTree:

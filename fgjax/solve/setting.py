@@ -137,7 +137,7 @@ class Setting:
     def _multipliers(self, at: Point, warm: Warm) -> jax.Array:
         """A warm start's multipliers, unless they are so large that they can only cancel."""
         splitting, gradient = self.splitting.at(ravel(at.x)[0]), ravel(at.gradient)[0]
-        known = jnp.pad(ravel(warm.multipliers)[0].astype(gradient.dtype), (splitting.own_size, 0))
+        known = splitting.padded(ravel(warm.multipliers)[0].astype(gradient.dtype))
         of_penalties = splitting.mask(lambda block: block.term.penalty is not None) * known
         slopes = abs(gradient) + splitting.adjoint_magnitude(of_penalties)
         fits = norm(splitting.adjoint_magnitude(known)) <= _MOST_CANCELLING * norm(slopes)

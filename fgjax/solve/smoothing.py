@@ -47,9 +47,9 @@ def smoothing_for(mu: Scalar, problem: Problem, x: PyTree, route: str) -> Smooth
         return None
     smoothing, term = Smoothing(as_scalar(mu, "backward_smoothing")), problem.term
     named = [("constraint", term.constraint, x), ("penalty", term.penalty, x)]
-    for each in (coupled := problem.couplings.terms):
+    for each in problem.couplings.terms:
         part = each.term.constraint if each.is_constraint else each.term.penalty
-        named.append((each.name, part, each.image_structure.unflatten(each.image_leaves)))
+        named.append((each.name, part, each.like))
     named = [entry for entry in named if entry[1] is not None]
     if not (named and optax.tree.size(x)):
         return None
@@ -64,7 +64,7 @@ def smoothing_for(mu: Scalar, problem: Problem, x: PyTree, route: str) -> Smooth
         raise ValueError('`backward_smoothing` factorises, so it needs `route="auto"`.')
     extras = extras_in(problem, x)
     size = optax.tree.size(x) + extras
-    entries = size * (size + sum(leaf.size for each in coupled for leaf in each.image_leaves))
+    entries = size * (size + problem.couplings.rows)
     if (extras or problem.sparsity is None) and entries > DENSE_ENTRIES[1]:
         raise ValueError(
             f"`backward_smoothing` would need dense matrices of {entries:,} entries. Write the "

@@ -62,9 +62,7 @@ def newton_direction(cone: Cone, at: Iterate, y: jax.Array, mu: Scalar, delta: A
 
 def extras_in(problem: Problem, x: PyTree) -> int:
     """How many variables the barriers add to x."""
-    coupled = problem.couplings.terms
-    images = (each.image_structure.unflatten(each.image_leaves) for each in coupled)
-    extras = (each.term.barrier_extras(y) for each, y in zip(coupled, images, strict=True))
+    extras = (each.term.barrier_extras(each.like) for each in problem.couplings.terms)
     return problem.term.barrier_extras(x) + sum(extras)
 
 
@@ -251,10 +249,8 @@ class Centring:
     def solve(self, centre: Centre, targets: Unknowns, transposed: bool, tol: Scalar) -> Unknowns:
         """The solution of the linearised conditions, or of their transpose; or NaN."""
         path = self._path(centre.point.x[: len(self.x)], centre.prices)
-        parts, metric = (
-            path.parts(centre.point, centre.deltas),
-            path.metric(path.start, path.gradient),
-        )
+        parts = path.parts(centre.point, centre.deltas)
+        metric = path.metric(path.start, path.gradient)
         solve = pushed_solver_for(System(path.hessian, parts, path.eps**_SHIFT * metric))
         deltas = [delta.ravel() for delta in centre.deltas]
 
@@ -281,21 +277,28 @@ class Centring:
             step, moves = solve(targets[0] - path.hessian.product(dx) - adjoint(rest), pushes)
             return step, list(map(jnp.add, second, after(moves)))
 
-        # What dx would be if no cone held it, since the answer itself may be 0.
-        reach = inner(ratio(targets[0], metric), targets[0])
+        return _refined(correction, targets, metric, tol)
 
-        def refine(last: _Refined) -> _Refined:
-            step = correction(last.answer)
-            answer = jax.tree.map(jnp.add, last.answer, step)
-            change, size = (inner(metric * v[0], v[0]) for v in (step, answer))
-            size += _NOISE**2 * reach
-            is_noise = (change >= last.change) & (change <= _NOISE**2 * size)
-            is_solved = (is_noise | (change <= (tol / 16) ** 2 * size)) & (last.steps > 0)
-            goes_on = ~is_solved & (last.steps + 1 < MOST_REFINEMENTS) & jnp.isfinite(size)
-            now = _Refined(answer, change, is_solved, last.steps + 1, goes_on)
-            return select(is_live(last.goes_on), now, last)
 
-        zeros, no = jax.tree.map(jnp.zeros_like, targets), jnp.asarray(False)
-        start = _Refined(zeros, jnp.inf + reach, no, jnp.int32(0), ~no)
-        end = jax.lax.while_loop(lambda last: worst_member(last.goes_on), refine, start)
-        return jax.tree.map(lambda v: where(end.is_solved, v, jnp.nan), end.answer)
+def _refined(
+    correction: Callable[[Unknowns], Unknowns], targets: Unknowns, metric: jax.Array, tol: Scalar
+) -> Unknowns:
+    """The sum of corrections from 0, once they are within `tol`; NaN if they never are."""
+    # What dx would be if no cone held it, since the answer itself may be 0.
+    reach = inner(ratio(targets[0], metric), targets[0])
+
+    def refine(last: _Refined) -> _Refined:
+        step = correction(last.answer)
+        answer = jax.tree.map(jnp.add, last.answer, step)
+        change, size = (inner(metric * v[0], v[0]) for v in (step, answer))
+        size += _NOISE**2 * reach
+        is_noise = (change >= last.change) & (change <= _NOISE**2 * size)
+        is_solved = (is_noise | (change <= (tol / 16) ** 2 * size)) & (last.steps > 0)
+        goes_on = ~is_solved & (last.steps + 1 < MOST_REFINEMENTS) & jnp.isfinite(size)
+        now = _Refined(answer, change, is_solved, last.steps + 1, goes_on)
+        return select(is_live(last.goes_on), now, last)
+
+    zeros, no = jax.tree.map(jnp.zeros_like, targets), jnp.asarray(False)
+    start = _Refined(zeros, jnp.inf + reach, no, jnp.int32(0), ~no)
+    end = jax.lax.while_loop(lambda last: worst_member(last.goes_on), refine, start)
+    return jax.tree.map(lambda v: where(end.is_solved, v, jnp.nan), end.answer)

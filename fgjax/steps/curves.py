@@ -27,7 +27,7 @@ def _is_curved(splitting: Splitting) -> jax.Array:
 
 
 def _violations(splitting: Splitting, at: Point) -> jax.Array:
-    return _is_curved(splitting) * jnp.pad(at.violations, (splitting.own_size, 0))
+    return _is_curved(splitting) * splitting.padded(at.violations)
 
 
 class Curves(NamedTuple):
@@ -113,7 +113,7 @@ def rows_at(problem: WideProblem, at: Point, tol: jax.Array) -> jax.Array:
     """The primal residual of the constraints themselves, on the scale of `tol`."""
     splitting = problem.splitting
     points = splitting.nearest(splitting.image(at.x))
-    violations = jnp.pad(at.violations, (splitting.own_size, 0))
+    violations = splitting.padded(at.violations)
     x_scale = x_scale_for(splitting, problem.columns, None, problem.start)
     return row_error(splitting, at.x, points, violations, x_scale, tol, problem.eps)
 

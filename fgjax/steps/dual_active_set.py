@@ -115,7 +115,7 @@ class DualActiveSet:
         subgradient = gradient + splitting.adjoint(multipliers)
         error = total((self.whitened.root @ subgradient) ** 2) / 2
         error += inner(abs(multipliers), abs(image - inside))
-        violations = jnp.pad(at.violations, (splitting.own_size, 0))
+        violations = splitting.padded(at.violations)
         is_right = row_error(splitting, x, inside, violations, self.x_scale, tol, eps) <= tol
         is_right &= at.is_finite(setting.start.point) & found.is_finished
 

@@ -157,7 +157,7 @@ class PrimalDual(Rounds):
         best = state.best
         at, columns = best.point, self.scales.columns
         x, gradient = ravel(at.x)[0], ravel(at.gradient)[0]
-        multipliers = jnp.nan_to_num(self.splitting.of_coupled(best.pair.multiplier))
+        multipliers = self._known(best)
         image = self.splitting.image(x)
         terms = jax.grad(self.splitting.value)(self.splitting.nearest(image))
         slope = norm(columns * gradient) + norm(jnp.nan_to_num(terms, posinf=0) / self.scales.rows)
@@ -257,11 +257,12 @@ class PrimalDual(Rounds):
             lambda run: (run.age < until) & ~_is_too_curved(run, tuning), advance, run
         )
 
-    def assess(self, best: Incumbent, memory: _Memory, rounds: jax.Array, trial: Point) -> Outcome:
-        """Measure the optimality conditions, and restart if that is due."""
-        setting, splitting, run, tuning = self.setting, self.splitting, memory.run, memory.tuning
-        rounds, tol, steps = rounds + memory.played, setting.stopping.tol, self._steps(tuning)
-        x, gradient = run.moves[:2]
+    def _measured(
+        self, trial: Point, moves: Moves, tuning: _Tuning, steps: InverseSteps
+    ) -> tuple[Candidate, Pair, Errors]:
+        """The last moves as a candidate, exact multipliers near theirs, and the errors of both."""
+        setting, splitting = self.setting, self.splitting
+        x, gradient = moves[:2]
         curvature = tuning.smoothness * tuning.diagonal
         x_scale = x_scale_for(
             splitting,
@@ -275,14 +276,19 @@ class PrimalDual(Rounds):
         if splitting.is_split:  # as it is where Newton steps follow
             own.append(splitting.blocks[splitting.has_own].operator.squares(1 / steps.x))
         long_steps = _LONG_STEP * jnp.concatenate([*own, steps.multipliers])
-        centre = balanced(splitting, x, gradient, self._padded(run.moves.multipliers))
+        centre = balanced(splitting, x, gradient, splitting.padded(moves.multipliers))
         pair = splitting.pair(splitting.image(x), centre, long_steps)
-        errors = errors_at(splitting, at, pair, tol)
-        pair, errors = self._if_level(at, pair, errors, long_steps)
-        error = jnp.max(jnp.stack(errors))
+        errors = errors_at(splitting, at, pair, setting.stopping.tol)
+        return at, *self._if_level(at, pair, errors, long_steps)
 
+    def assess(self, best: Incumbent, memory: _Memory, rounds: jax.Array, trial: Point) -> Outcome:
+        """Measure the optimality conditions, and restart if that is due."""
+        setting, splitting, run, tuning = self.setting, self.splitting, memory.run, memory.tuning
+        rounds, tol, steps = rounds + memory.played, setting.stopping.tol, self._steps(tuning)
+        at, pair, errors = self._measured(trial, run.moves, tuning, steps)
+        error = jnp.max(jnp.stack(errors))
         now = setting.unmeasured(trial, best.scales._replace(curvature=tuning.weight))
-        subgradient = self.unravel(gradient + splitting.adjoint(pair.multiplier))
+        subgradient = self.unravel(at.gradient + splitting.adjoint(pair.multiplier))
         now = now._replace(subgradient=subgradient, pair=pair, residual=error)
         if setting.plan.follows_gap:
             now = now._replace(gap=setting.gap(now))
@@ -293,17 +299,12 @@ class PrimalDual(Rounds):
         first, previous, last = memory.distances
         restarts = (last <= _SUFFICIENT * first) | (run.age >= _LONGEST * rounds) | ~is_sound
         restarts |= (last <= _NECESSARY * first) & (last > previous)
-        feasible = errors.rows <= jnp.maximum(tol, ROUNDINGS * jnp.finfo(x.dtype).eps)
+        feasible = errors.rows <= jnp.maximum(tol, ROUNDINGS * jnp.finfo(at.x.dtype).eps)
         violation = largest(self.rows * trial.violations)
-        is_stuck = (
-            restarts
-            & is_sound
-            & ~feasible
-            & (2 * violation > memory.violation)
-            & (memory.violation > 0)
-        )
+        is_stuck = restarts & is_sound & ~feasible
+        is_stuck &= (2 * violation > memory.violation) & (memory.violation > 0)
         # Far along a ray, x can meet the rows only as well as it is rounded.
-        rounded = ROUNDINGS * reaching(x_scale, x)
+        rounded = ROUNDINGS * reaching(at.x_scale, at.x)
         is_adrift = feasible | (rows_at(splitting, at, pair, tol, rounded) <= tol)
         is_adrift &= restarts & is_sound & (errors.balance > tol**0.5)
         improves = is_sound & (error < _CLEAR_FALL * memory.record)
@@ -334,9 +335,6 @@ class PrimalDual(Rounds):
 
     def _known(self, best: Incumbent) -> jax.Array:
         return jnp.nan_to_num(self.splitting.of_coupled(best.pair.multiplier))
-
-    def _padded(self, multipliers: jax.Array) -> jax.Array:
-        return jnp.pad(multipliers, (self.splitting.own_size, 0))
 
     def _if_level(
         self, at: Candidate, pair: Pair, errors: Errors, steps: jax.Array
@@ -392,7 +390,7 @@ class PrimalDual(Rounds):
     def _is_infeasible(self, at: Candidate, run: _Run, pair: Pair, is_due: jax.Array) -> jax.Array:
         """Whether the multipliers' way since the anchor is a Farkas direction."""
         splitting, eps = self.splitting, float(jnp.finfo(at.x.dtype).eps)
-        way = self._padded(run.moves.multipliers - run.anchor.multipliers)
+        way = splitting.padded(run.moves.multipliers - run.anchor.multipliers)
         noise = ROUNDINGS * eps * splitting.adjoint_magnitude(pair.multiplier)
         completed = functools.partial(balanced, splitting, at.x, 0 * at.x)
         return is_infeasible(
