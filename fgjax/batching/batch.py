@@ -71,10 +71,13 @@ def batch(
             width = tile or tile_for(member, -(-size // mesh.size), mesh.devices.flat[0].platform)
             return _sharded(member, mapped, width, mesh, progress)
         plain = is_plain_call()
-        cores = _cores() if plain and platform() == "cpu" and _on_one_device(mapped) else 1
+        is_local = plain and _on_one_device(mapped)
+        cores = _cores() if is_local and platform() == "cpu" else 1
         width = min(tile or tile_for(member, -(-size // cores), platform()), size)
         if size > width and (cores > 1 or (plain and progress)):
             return _in_blocks(member, mapped, width, cores, progress)
+        if size > width and is_local:
+            return _in_place(member, mapped, width)
         return _tiled(member, mapped, width, progress)
 
     @on_auto_axes
@@ -209,6 +212,14 @@ def _joined(blocks: list[PyTree], size: int, width: int) -> PyTree:
         return untiled(tiles.reshape(count * len(parts), width, *shape), size)
 
     return jax.tree.map(join, *blocks)
+
+
+@solver_jit(2)
+def _in_place(member: Member, mapped: list[Any], width: int) -> PyTree:
+    """All tiles in one loop, with no padded copy of the batch. Its gradient would be slow."""
+    size = member.size(mapped)
+    starts = jnp.minimum(jnp.arange(0, size, width), size - width)
+    return _joined([_block(member, mapped, starts, width)], size, width)
 
 
 def _dealt(size: int, width: int, cores: int, progress: bool) -> np.ndarray:

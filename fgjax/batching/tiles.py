@@ -15,9 +15,11 @@ from fgjax.base.node import Node, static
 from fgjax.base.tiling import CACHE_BYTES, COPIES, WIDEST_CPU_TILE, width_for
 from fgjax.base.unstable import JaxprEqn, Var, jaxprs_in_params
 from fgjax.base.vectors import PyTree
+from fgjax.batching.memory import member_bytes
 from fgjax.batching.sparse import packed, unpacked
 
-_ACCELERATOR_BYTES = 2**30
+ACCELERATOR_BYTES = 2**30  # of working memory for one tile
+_HEADROOM = 2  # XLA also copies arrays, to change their layout and to hand them to loops
 _SHORT_BYTES = 128  # two of the widest registers: a shorter loop would be mostly its remainder
 
 
@@ -124,8 +126,9 @@ def _working_bytes(member: Member) -> int:
 
 
 def tile_for(member: Member, size: int, platform: str) -> int:
-    """The widest tile that fits the cache, evened out over a batch of `size`."""
-    budget, most = (
-        (CACHE_BYTES, WIDEST_CPU_TILE) if platform == "cpu" else (_ACCELERATOR_BYTES, np.inf)
-    )
-    return width_for(size, _working_bytes(member), budget, 1, most)
+    """The widest tile that fits a CPU's cache or an accelerator's budget, evened over `size`."""
+    if platform == "cpu":
+        return width_for(size, _working_bytes(member), CACHE_BYTES, 1, WIDEST_CPU_TILE)
+    jaxpr, varies = member.closure.program.jaxpr, [x is None for x in member.shared]
+    needed = member_bytes(jaxpr, [False] * (len(jaxpr.invars) - len(varies)) + varies)
+    return width_for(size, _HEADROOM * needed, ACCELERATOR_BYTES, 1, np.inf)
