@@ -88,7 +88,7 @@ def test_entries_are_read_from_products(shape):
 @pytest.mark.parametrize("platform", ["cpu", "gpu"])
 @pytest.mark.parametrize("has_tail", [False, True])
 def test_the_factor_solves_a_quasi_definite_system(platform, has_tail, monkeypatch, x64):
-    monkeypatch.setattr(ldl, "_WIDEST", 50)
+    monkeypatch.setattr(ldl, "_TURN", 50)
     monkeypatch.setattr(elimination, "_TAIL_START", 0 if has_tail else 10**12)
     monkeypatch.setattr(elimination, "_TAIL_ENTRY", 100)
     A, root = random_sparse(30, 50, 0.1), random_sparse(50, 50, 0.03, 1)
@@ -106,6 +106,19 @@ def test_the_factor_solves_a_quasi_definite_system(platform, has_tail, monkeypat
     for member in range(2):
         np.testing.assert_allclose(stack[member] @ found[member], target, atol=1e-11)
     assert np.isnan(found[2]).any()
+
+
+def test_an_accelerator_factorises_a_long_chain_in_few_levels(x64):
+    links = scipy.sparse.kron(scipy.sparse.eye_array(512, k=1), np.ones((3, 3)))
+    K = scipy.sparse.csr_array(links + links.T + 9 * scipy.sparse.eye_array(1536))
+    deep = elimination.elimination_for(K, 1536)
+    plan = elimination.shallowest(K, 1536, deep)
+    assert deep.depth > 256 and plan.depth <= 6 * 10 and plan.cost < 4 * deep.cost
+    lower, values, target = scipy.sparse.tril(K), np.zeros(plan.size), np.arange(1536.0)
+    values[plan.places(lower.row, lower.col)] = lower.data
+    with tracing_for("gpu"):
+        found = jax.jit(lambda values: ldl.factorised(plan, values)(target))(values)
+    np.testing.assert_allclose(K @ found, target, atol=1e-9)
 
 
 def control(horizon, states=4, inputs=2):

@@ -4,14 +4,16 @@ The last columns have filled in, so they are kept as a dense matrix, the tail. T
 others are listed by their level in the elimination tree (Liu, 1990), within which any order does.
 """
 
+import contextlib
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import spilu
 
+from fgjax.linear.dissection import cyclic_reduction
 from fgjax.numerics.patterns import is_crowded, runs
 
 # Costs are in multiply-adds of a dense matrix product.
@@ -76,10 +78,11 @@ class Elimination:
         size: the length of the factor.
         bytes: the least memory in which it could be held.
         cost: of one factorisation.
+        depth: how many levels the listed columns have.
     """
 
-    def __init__(self, matrix: sparse.csr_array, positive: int) -> None:
-        order = _minimum_degree(matrix)
+    def __init__(self, matrix: sparse.csr_array, positive: int, order: Any = None) -> None:
+        order = _minimum_degree(matrix) if order is None else order
         lower = sparse.tril(matrix[order][:, order], -1, "csc")
         lower.sort_indices()
         columns, levels = _filled(lower, _MOST_BYTES // _ENTRY_BYTES)
@@ -111,6 +114,7 @@ class Elimination:
         self.signs = np.where(self.order[: self.listed] < positive, 1, -1).astype(np.int8)
 
         self._counts, self._levels = counts[head], levels[head]
+        self.depth = int(self._levels.max(initial=0)) + 1
         self._columns = runs(self._counts)[0]
         rows = self.ranks[order[np.concatenate([np.zeros(0, int), *(columns[j] for j in head)])]]
         self._keys = np.sort(self._columns * np.int64(len(order)) + rows)
@@ -169,6 +173,19 @@ def elimination_for(matrix: sparse.csr_array, positive: int) -> Elimination:
             raise TooLarge
         wanted *= _GROWTH
     return Elimination(matrix, positive)
+
+
+def shallowest(matrix: sparse.csr_array, positive: int, plan: Elimination) -> Elimination:
+    """The plan for an accelerator, which starts kernels for each level.
+
+    A small batch pays for the levels and a large one for the arithmetic. Its size is not known
+    here, so cyclic reduction must save a larger factor of the one than it loses of the other.
+    """
+    plans, order = [plan], cyclic_reduction(matrix, plan.order, plan.depth)
+    if order is not None:
+        with contextlib.suppress(TooLarge):
+            plans.append(Elimination(matrix, positive, order))
+    return min(plans, key=lambda each: each.depth * each.cost)
 
 
 def _compact(places: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ members lie along the last axis, where one index serves them all.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -23,7 +24,7 @@ from fgjax.numerics.patterns import Map, added, gather, runs
 # From a way to read a vector, the vector, the operation's number and its operands: where to
 # subtract, and what.
 Operation = Callable[..., tuple[jax.Array, jax.Array]]
-_WIDEST = 2**14  # operations that an accelerator takes at once
+_TURN = 2**19  # scattered updates that take an accelerator as long as starting a turn's kernels
 
 
 def _read_one(values: jax.Array, place: jax.Array) -> jax.Array:
@@ -51,8 +52,8 @@ def in_chunks(
     operation: Operation, schedule: Schedule, reverse: bool, values: jax.Array, *others: jax.Array
 ) -> jax.Array:
     """An accelerator's form: each turn takes many operations of one level."""
-    sizes = np.diff(schedule.levels)
-    width = int(min(sizes.max(), _WIDEST))
+    sizes, members = np.diff(schedule.levels), math.prod(values.shape[1:])
+    width = _width(sizes, members if isinstance(members, int) else 1)  # `jax.export` may not say
     levels, ranks = runs(-(-sizes // width))
     spans = np.c_[schedule.levels[levels] + width * ranks, schedule.levels[levels + 1]]
 
@@ -65,6 +66,12 @@ def in_chunks(
         return added(values, places, where(is_wanted, -amounts, 0)), None
 
     return jax.lax.scan(step, values, spans.astype(np.int32), reverse=reverse)[0]
+
+
+def _width(sizes: np.ndarray, members: int) -> int:
+    """The operations in a turn. A narrow one means many turns, and a wide one is mostly padding."""
+    widths = np.unique(-(-sizes.max() // 2 ** np.arange(int(sizes.max()).bit_length())))
+    return int(min(widths, key=lambda w: np.sum(-(-sizes // w)) * (_TURN + float(w) * members)))
 
 
 def _sweep(operation: Operation, schedule: Schedule, reverse: bool = False) -> Callable[..., Any]:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from fgjax.base.node import Keyed
-from fgjax.linear.elimination import UPDATE, elimination_for
+from fgjax.linear.elimination import UPDATE, elimination_for, shallowest
 from fgjax.numerics.patterns import Pattern, added
 
 _SWEEPS = 6  # over each stored entry in one step: the solves, and the products around them
@@ -33,15 +33,19 @@ class Sparsity(Keyed):
         operators: tuple[Pattern | None, ...],
         rows: tuple[int, ...],
         is_curved: bool,
+        is_shallow: bool,
     ) -> None:
         self.hessian, self.cones, self.operators, self.rows = hessian, cones, operators, rows
-        self.is_curved, self.key = is_curved, (hessian, cones, operators, rows, is_curved)
+        self.is_curved = is_curved
+        self.key = hessian, cones, operators, rows, is_curved, is_shallow
         self._apart = [pattern for i, pattern in enumerate(operators) if pattern and i in rows]
         size, matrix = hessian.shape[0], hessian.matrix + cones.matrix
         if rows:
             stacked = sparse.vstack([pattern.matrix for pattern in self._apart])
             matrix = sparse.block_array([[matrix, stacked.T], [stacked, None]])
-        self.elimination = elimination_for(sparse.csr_array(matrix, dtype=float), size)
+        matrix = sparse.csr_array(matrix, dtype=float)
+        plan = elimination_for(matrix, size)
+        self.elimination = shallowest(matrix, size, plan) if is_shallow else plan
 
     def __repr__(self) -> str:
         plan = self.elimination

@@ -13,6 +13,7 @@ from scipy import sparse
 from fgjax.base.convert import is_sparse
 from fgjax.base.dependence import Fact, fact_of, reads_of
 from fgjax.base.node import Keyed
+from fgjax.base.platforms import platform
 from fgjax.base.vectors import PyTree, cast, ravel
 from fgjax.linear.elimination import TooLarge
 from fgjax.linear.hessian import Smoothness, hessian_at, smoothness_of
@@ -68,11 +69,11 @@ def _full(height: int, width: int) -> sparse.csr_array:
 
 def sparsity_of(problem: Problem, x: PyTree) -> Sparsity | None:
     """The pattern of the Newton matrix; None if there is no such matrix, or no factor fits."""
-    return _analysed(_Known(problem, x))
+    return _analysed(_Known(problem, x), platform() != "cpu")
 
 
 @functools.lru_cache(_REMEMBERED)
-def _analysed(known: _Known) -> Sparsity | None:
+def _analysed(known: _Known, is_shallow: bool) -> Sparsity | None:
     def blocks_of(problem: Problem, x: PyTree) -> Any:
         return Splitting(problem, x, True, False).blocks
 
@@ -104,7 +105,7 @@ def _analysed(known: _Known) -> Sparsity | None:
                 rows.append(index)
         curved = known.pattern(hessian, (size, size))
         patterns = Pattern(curved + curved.T + identity), Pattern(cones), tuple(operators)
-        return _sparsity(*patterns, tuple(rows), bool(curved.diagonal().all()))
+        return _sparsity(*patterns, tuple(rows), bool(curved.diagonal().all()), is_shallow)
     except TooLarge:
         return None
 
