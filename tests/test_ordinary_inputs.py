@@ -365,11 +365,13 @@ def test_debug_nans_names_the_operation_and_the_member(tile):
         fg.batch(jnp.log, tile=tile)(np.where(np.arange(9) == 5, -1.0, 1.0))
 
 
-def test_a_batch_needs_no_execution_streams():
+def test_a_batch_needs_no_execution_streams_and_a_kernel_no_mark():
     script = """
-import jax, jaxlib.xla_client, numpy as np
+import jax, jax.experimental.xla_metadata, jaxlib.xla_client, numpy as np
+vars(jax.experimental.xla_metadata).pop("set_xla_metadata", None)
 vars(jaxlib.xla_client).pop("execution_stream_id", None)
 import fgjax
 assert (fgjax.batch(lambda x: 2 * x, tile=2)(np.arange(99.0)) == 2 * np.arange(99)).all()
+assert jax.jit(lambda x: fgjax.base.kernels.in_one_kernel(lambda: 2 * x))(3.0) == 6
 """
     subprocess.run([sys.executable, "-c", script], check=True)

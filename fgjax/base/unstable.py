@@ -6,12 +6,12 @@ primitives are read only in `detaching.py`, `fingerprints.py`, `affine.py`, `pro
 """
 
 import contextlib
+from typing import Any
 
 from jax.core import Tracer, eval_context, eval_jaxpr
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 from jax.experimental import sparse
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import (
     ClosedJaxpr,
     Jaxpr,
@@ -32,6 +32,15 @@ try:
     from jaxlib.xla_client import execution_stream_id
 except ImportError:  # the blocks of a batch then run in turn, with the same results
     execution_stream_id = contextlib.nullcontext  # type: ignore[assignment]
+
+try:
+    from jax.experimental.xla_metadata import set_xla_metadata
+except ImportError:  # a short loop is then several kernels, with the same results
+
+    def set_xla_metadata(x: Any, **_: str) -> Any:  # type: ignore[misc]
+        """The arrays, with no mark."""
+        return x
+
 
 __all__ = [
     "ClosedJaxpr",
