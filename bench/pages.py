@@ -3,7 +3,8 @@
 python -m bench.pages [--check]
 
 They are docs/performance.md, whose sentences are in bench/performance_template.md; the README's
-table of speeds; and bench/results/README.md, which has every row. This does not import JAX.
+table of speeds; bench/results/README.md, which has every row; and the tables of docs/devices.md.
+This does not import JAX.
 """
 
 import argparse
@@ -14,6 +15,7 @@ import string
 from pathlib import Path
 
 from bench.cases import CASES, KINDS
+from bench.device import page as devices
 from bench.report import RESULTS, load, table
 from bench.standings import (
     best_rivals,
@@ -28,6 +30,7 @@ from bench.standings import (
 
 ROOT = Path(__file__).parents[1]
 PAGE, README, DETAILS = ROOT / "docs" / "performance.md", ROOT / "README.md", RESULTS / "README.md"
+DEVICES = ROOT / "docs" / "devices.md"
 PICTURE = ROOT / "docs" / "speed.png"
 TEMPLATE = ROOT / "bench" / "performance_template.md"
 MARKED = re.compile(r"(?<=<!-- speed -->\n).*?(?=<!-- /speed -->)", re.DOTALL)
@@ -129,6 +132,7 @@ def page(results):
         machines=machines(results),
         standings=paragraphs(standings(results, True), results and PICTURE.exists() and picture),
         losses=losses(results),
+        devices=devices.summary(),
     )
 
 
@@ -138,6 +142,10 @@ def readme(results):
     if count != 1:
         raise SystemExit("The README needs the lines <!-- speed --> and <!-- /speed -->, once.")
     return text
+
+
+def device_page(_):
+    return devices.filled(DEVICES.read_text("utf-8"))
 
 
 def setting_of(result):
@@ -179,7 +187,8 @@ def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--check", action="store_true", help="fail if a page is out of date")
     check, results = parser.parse_args(arguments).check, races()
-    for path, build in (PAGE, page), (README, readme), (DETAILS, details):
+    builders = {PAGE: page, README: readme, DETAILS: details, DEVICES: device_page}
+    for path, build in builders.items():
         text = build(results)
         if not check:
             path.write_text(text, encoding="utf-8")

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import fgjax as fg
+from fgjax.base.platforms import tracing_for
 from tests import catalogue_penalties, catalogue_sets
 
 M, O = fg.methods, fg.objectives
@@ -16,7 +17,8 @@ A = np.arange(12.0).reshape(4, 3)
 
 def lowered(function, *args):
     text = jax.export.export(jax.jit(function), platforms=("cuda", "tpu"))(*args).mlir_module()
-    assert "callback" not in text and "lapack" not in text
+    assert "callback" not in text and "lapack" not in text and "xla_cpu" not in text
+    assert not re.search(r"(bitcast_convert|next_after).*[fi]64>", text)  # a TPU has no such bits
     assert all("HIGHEST" in line for line in re.findall(r"stablehlo\.dot_general.*", text))
     return text
 
@@ -92,6 +94,37 @@ def test_each_objective_in_a_batch(build):
     assert "dot_general" in lowered(
         fg.batch(jax.grad(solve, has_aux=True), tile=2), np.stack([A] * 5)
     )
+
+
+@pytest.mark.parametrize("name", TERMS)
+def test_each_projection_and_prox_in_float64(name, x64, unchecked_leaks):
+    shape, settings = TERMS[name]
+    (term,) = settings.values()
+    step = getattr(term, "project", None) or getattr(term, "lmo", None)
+    assert "f64" in lowered(step or (lambda x: term.prox(x, 1.0)), jnp.ones(shape))
+
+
+def portfolio(mean):
+    f = O.Quadratic(jnp.eye(12, dtype=mean.dtype), -mean)
+    return fg.minimize(f, jnp.zeros_like(mean), constraint=fg.sets.Simplex()).x
+
+
+@pytest.mark.slow
+def test_pivoting_in_float64_under_a_vmap_that_a_cpu_would_tile(x64):
+    assert "f64" in lowered(jax.vmap(portfolio), jnp.ones((2000, 12)))
+
+
+@pytest.mark.slow
+def test_a_float32_solve_on_a_tpu_does_its_linear_algebra_in_float32():
+    with tracing_for("tpu"):
+        text = lowered(jax.grad(lambda mean: portfolio(mean)[0]), jnp.ones(12))
+    algebra = re.findall(r"stablehlo\.(?:dot_general|cholesky|multiply).*", text)
+    assert algebra and not any("f64" in line for line in algebra)
+
+
+def test_a_64_bit_bitcast_would_be_caught(x64):
+    with pytest.raises(AssertionError):
+        lowered(jnp.frexp, A)
 
 
 def test_a_default_precision_product_would_be_caught():

@@ -23,9 +23,10 @@ def size(name, seconds, *others, outcome="reached", setting=None):
 def written(tmp_path, monkeypatch):
     """Store these workloads' sizes in an empty folder, and return the three pages."""
     monkeypatch.setattr(report, "RESULTS", tmp_path)
-    for name in ("PAGE", "README", "DETAILS"):
+    for name in ("PAGE", "README", "DETAILS", "DEVICES"):
         monkeypatch.setattr(pages, name, tmp_path / name)
     monkeypatch.setattr(pages, "PICTURE", tmp_path / "speed.png")
+    pages.DEVICES.touch()
     pages.README.write_text("before\n<!-- speed -->\nold\n<!-- /speed -->\nafter\n")
 
     def write(**workloads):

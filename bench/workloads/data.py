@@ -4,8 +4,6 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 import scipy.sparse
-from sklearn.datasets import load_digits
-from sklearn.feature_extraction.text import TfidfTransformer
 
 
 def single(*arrays):
@@ -22,6 +20,8 @@ def portfolio_data(count, factor_variance=0.1, assets=100, seed=0, deviation=0.0
 
 def digit_data(atoms=256, count=1024, seed=0):
     """Some digits as unit-norm atoms, and `count` others."""
+    from sklearn.datasets import load_digits  # here, so that bench.device runs without it
+
     pixels = np.random.default_rng(seed).permutation(load_digits().data / 16)
     chosen, others = pixels[:atoms], pixels[atoms : atoms + count]
     return single(chosen.T / np.linalg.norm(chosen, axis=1), others)
@@ -115,6 +115,8 @@ def text_data(documents, words, seed):
 
     A document has about 150 words. One word in ten is more frequent in one topic than in the other.
     """
+    from sklearn.feature_extraction.text import TfidfTransformer
+
     rng = np.random.default_rng(seed)
     signs = rng.choice([-1.0, 1.0], documents)
     leaning = rng.normal(size=words) * (rng.random(words) < 0.1) / 2
