@@ -7,7 +7,7 @@ import scipy.special
 
 import fgjax as fg
 from bench.race import Workload
-from bench.workloads.common import DEFAULTS, double, jax_entries, our_entries
+from bench.workloads.common import double, jax_entries, our_entries
 from bench.workloads.data import bootstrap_data
 
 RIDGE = 0.01
@@ -65,7 +65,7 @@ def bootstrap(rows, columns, seed, count=512):
         lambda x: np.max(values(np.array(x, float)) / best - 1),
         1e-4,
         [
-            *our_entries(structured, plain, data[2], shared=data[:2], settings=DEFAULTS),
+            *our_entries(structured, plain, data[2], shared=data[:2]),
             *jax_entries("Newton by hand", by_hand, data[2], settings=range(1, 13), under=["vmap"]),
         ],
         least_flops=4 * count * A.size,

@@ -12,17 +12,15 @@ from bench.standings import BATCH, PLAIN, VMAP
 DEFAULTS = (None,)  # as the settings of fgjax: its default `tol` and no other
 
 
-@functools.cache  # so that workloads of one shape share a compiled program
 def vmapped(solve, axes):
     return jax.jit(jax.vmap(solve, axes))
 
 
-@functools.cache
 def mapped(solve):
     return jax.jit(lambda *a: jax.lax.map(lambda each: solve(*each, a[-1]), a[:-1]))
 
 
-def our_entries(structured, plain, *batches, shared=(), settings=TOLERANCES):
+def our_entries(structured, plain, *batches, shared=(), settings=DEFAULTS):
     """`structured` and `plain` take the shared arrays, one member's arrays, and the setting."""
     axes = (None,) * len(shared) + (0,) * len(batches) + (None,)
     ways = {BATCH: fg.batch(jax.jit(structured), axes), VMAP: vmapped(structured, axes)}
@@ -56,7 +54,7 @@ def gradient_error(found, exact):
     return np.quantile(np.where(np.isnan(errors), np.inf, errors), 0.95, method="higher")
 
 
-def our_single_entries(structured, plain, *data, shared=(), settings=TOLERANCES):
+def our_single_entries(structured, plain, *data, shared=(), settings=DEFAULTS):
     """For one problem: a direct call, and a batch of one in either way."""
     direct = {"fgjax": structured, PLAIN: plain} if plain else {PLAIN: structured}
     entries = [

@@ -1,15 +1,15 @@
 """Control QPs that share P and A: min ½uᵀPu + qᵀu with |u| ≤ 1 and lower ≤ Au ≤ upper."""
 
-import daqp
 import jax.numpy as jnp
 import moreau
 import numpy as np
 
 import fgjax as fg
-from bench.race import TOLERANCES, Entry, Workload
+from bench.race import Workload
 from bench.workloads.common import double, our_entries
 from bench.workloads.data import control_data
 from bench.workloads.qp_solvers import exact_qp, moreau_entries
+from bench.workloads.workers import daqp_entry
 
 
 def limits(A, lower, upper):
@@ -28,22 +28,6 @@ def plain(P, A, q, lower, upper, tol):
     return fg.minimize(cost, jnp.zeros_like(q), constraint=limits(A, lower, upper), tol=tol).x
 
 
-def daqp_entry(P, A, q, lower, upper):
-    """One model keeps the factorisation. Each problem starts with no row active."""
-    model, cold = daqp.Model(), np.zeros(upper.shape[1], np.intc)
-    model.setup(P, q[0], A, upper[0], lower[0])
-
-    def solve(q, lower, upper):
-        model.update(f=q, bupper=upper, blower=lower, sense=cold)
-        return model.solve()[0]
-
-    def run(tol):
-        model.settings = {"primal_tol": tol}
-        return np.array(list(map(solve, q, lower, upper)))
-
-    return Entry("DAQP, one thread", run, TOLERANCES[3:], "listed")
-
-
 def control(actuators, horizon, seed, count=1024):
     data = control_data(count, actuators, horizon, seed)
     P, A, q, lower, upper = double(*data)
@@ -59,8 +43,8 @@ def control(actuators, horizon, seed, count=1024):
         2e-3,
         [
             *our_entries(structured, plain, *data[2:], shared=data[:2]),
+            daqp_entry(P, q, A, upper, lower),
             *moreau_entries(P, q, one_sided, np.hstack([upper, -lower]), cones),
-            daqp_entry(P, A, q, lower, upper),
         ],
         least_flops=2 * count * (P.size + np.count_nonzero(A)),
         least_bytes=4 * count * 2 * (inputs + rows),

@@ -6,10 +6,10 @@ import numpy as np
 
 import fgjax as fg
 from bench.race import Workload
-from bench.workloads.common import DEFAULTS, double, our_entries
+from bench.workloads.common import double, our_entries
 from bench.workloads.data import dense_qp_data
 from bench.workloads.qp_solvers import exact_qp, moreau_entries, qpax_entries
-from bench.workloads.workers import clarabel_entries, piqp_entry
+from bench.workloads.workers import clarabel_entries, daqp_entry, piqp_entry
 
 
 def structured(P, q, A, b, G, h, tol):
@@ -46,7 +46,8 @@ def dense_qps(variables, equations, inequalities, seed, count=64):
         error,
         1e-4,
         [
-            *our_entries(structured, None, *data, settings=DEFAULTS),
+            *our_entries(structured, None, *data),
+            daqp_entry(P, q, rows, upper, lower),
             *moreau_entries(P, q, rows, upper, cones),
             piqp_entry(P=P, c=q, A=A, b=b, G=G, h_u=h),
             *qpax_entries(lambda *problem: problem, *data),

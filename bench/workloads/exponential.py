@@ -6,7 +6,7 @@ import numpy as np
 
 import fgjax as fg
 from bench.race import Workload
-from bench.workloads.common import DEFAULTS, double, our_entries
+from bench.workloads.common import double, our_entries
 from bench.workloads.data import single
 from bench.workloads.portfolios import on_simplex
 from bench.workloads.qp_solvers import moreau_entry
@@ -51,7 +51,7 @@ def exponential(assets, scenarios, seed, count=256):
         lambda x: np.max(abs(growth(x) / best - 1)),
         1e-4,
         [
-            *our_entries(fastest_growth, None, *data, settings=DEFAULTS),
+            *our_entries(fastest_growth, None, *data),
             moreau_entry("ipm", P, q, *fewer, cones),
             *clarabel_entries(P, q, A, b, sizes),
         ],

@@ -6,7 +6,7 @@ import numpy as np
 
 import fgjax as fg
 from bench.race import Entry, Workload
-from bench.workloads.common import DEFAULTS, our_single_entries
+from bench.workloads.common import our_single_entries
 from bench.workloads.data import single
 
 
@@ -46,7 +46,7 @@ def max_cut(nodes, seed):
         error,
         1e-4,
         [
-            *our_single_entries(relaxation, None, *single(cost), settings=DEFAULTS),
+            *our_single_entries(relaxation, None, *single(cost)),
             Entry("CVXPY with SCS", with_scs),
         ],
         least_flops=nodes**3 / 3,  # one Cholesky factorisation

@@ -11,7 +11,7 @@ import qpax
 
 import fgjax as fg
 from bench.race import TOLERANCES, Workload
-from bench.workloads.common import DEFAULTS, double, gradient_error, jax_entries, our_entries
+from bench.workloads.common import double, gradient_error, jax_entries, our_entries
 from bench.workloads.data import portfolio_data, single
 from bench.workloads.qp_solvers import (
     adjoint,
@@ -20,7 +20,7 @@ from bench.workloads.qp_solvers import (
     qpax_entries,
     qpax_gradient_entries,
 )
-from bench.workloads.workers import clarabel_entries, piqp_entry
+from bench.workloads.workers import clarabel_entries, daqp_entry, piqp_entry
 
 
 def variance_less_return(w, risk, mean):
@@ -85,6 +85,12 @@ def with_moreau(risk, mean, **options):
     return moreau_entries(risk, -mean, A, b, as_rows, for_interior_point=interior, **options)
 
 
+def with_daqp(risk, mean):
+    ones, total = np.ones_like(mean), np.ones((len(mean), 1))
+    upper, lower = np.hstack([1e30 * ones, total]), np.hstack([0 * ones, total])
+    return daqp_entry(risk, -mean, ones[:, None], upper, lower)
+
+
 def exact_portfolio(risk, mean):
     ones = np.ones((1, len(mean)))
     upper, lower = np.r_[2 * ones[0], 1], np.r_[0 * mean, 1]  # w ≤ 2 never binds
@@ -125,6 +131,7 @@ def portfolios(assets, seed, count=1024, factor_variance=0.1):
     risk, mean = double(*data)
     entries = [
         *our_entries(structured, plain, *data),
+        with_daqp(risk, mean),
         *with_moreau(risk, mean),
         *jaxopt_entries(SEARCH, FIXED_STEP, *data),
         *jax_entries("qpax", with_qpax, *data, settings=TOLERANCES[5:18]),
@@ -139,7 +146,8 @@ def full_portfolios(assets, seed, count=128):
     rows = np.hstack([ones, -ones.mT * np.eye(assets)])
     sides = np.tile(np.eye(1, assets + 1), (count, 1))
     entries = [
-        *our_entries(structured, plain, *data, settings=DEFAULTS),
+        *our_entries(structured, plain, *data),
+        with_daqp(risk, mean),
         *with_moreau(risk, mean),
         piqp_entry(P=risk, c=-mean, A=ones, b=sides[:, :1], x_l=0 * mean),
         *qpax_entries(qp_form, *data),

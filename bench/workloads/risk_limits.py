@@ -6,7 +6,7 @@ import numpy as np
 
 import fgjax as fg
 from bench.race import Workload
-from bench.workloads.common import DEFAULTS, double, our_entries
+from bench.workloads.common import double, our_entries
 from bench.workloads.data import portfolio_data, single
 from bench.workloads.portfolios import even, on_simplex
 from bench.workloads.qp_solvers import moreau_entry
@@ -54,7 +54,7 @@ def risk_limits(assets, seed, count=256, solve=best_return):
         error,
         1e-4,
         [
-            *our_entries(solve, None, *data, settings=DEFAULTS),
+            *our_entries(solve, None, *data),
             moreau_entry("ipm", P, -mean, *fewer, cones),
             *clarabel_entries(P, -mean, A, b, sizes),
         ],

@@ -46,7 +46,7 @@ def _ours(solve, *arrays):
     """Both ways of batching; for one problem, a jitted call and a plain one."""
     arrays = single(*arrays)
     if len(arrays[0]) > 1:
-        return our_entries(solve, None, *arrays, settings=DEFAULTS)
+        return our_entries(solve, None, *arrays)
     member = [array[0] for array in arrays]
     return [
         Entry(name, functools.partial(way, *member), DEFAULTS, "ours")

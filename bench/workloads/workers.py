@@ -1,4 +1,4 @@
-"""PIQP, Clarabel and OSQP, which solve one problem at a time, with a process for each core.
+"""DAQP, PIQP, Clarabel and OSQP, which solve one problem at a time, with a process for each core.
 
 Starting the processes, handing them their problems and the analysis of the structure are not timed.
 """
@@ -9,6 +9,7 @@ import itertools
 import multiprocessing
 
 import clarabel
+import daqp
 import numpy as np
 import osqp
 import piqp
@@ -55,6 +56,34 @@ def _entry(name, prepare, problems):
 def _members(**batches):
     batches = {key: batch for key, batch in batches.items() if batch is not None}
     return [dict(zip(batches, each, strict=True)) for each in zip(*batches.values(), strict=True)]
+
+
+def _with_daqp(shared, problems):
+    first = shared | problems[0]
+    # Each problem starts with no inequality active. 5 marks an equation.
+    sense = np.where(first["bupper"] == first["blower"], 5, 0).astype(np.intc)
+    model = daqp.Model()
+    model.setup(**first, sense=sense)
+
+    def solve(problem):
+        model.update(**problem, sense=sense)
+        return model.solve()[0]
+
+    def run(tol):
+        model.settings = {"primal_tol": tol}
+        return np.array(list(map(solve, problems)))
+
+    def run_afresh(tol):
+        return np.array([daqp.solve(**each, sense=sense, primal_tol=tol)[0] for each in problems])
+
+    return run if shared else run_afresh
+
+
+def daqp_entry(P, q, A, upper, lower):
+    """Any extra bounds come first, and are x's. Shared matrices are factorised once, untimed."""
+    matrices, vectors = {"H": P, "A": A}, {"f": q, "bupper": upper, "blower": lower}
+    shared, own = (matrices, vectors) if P.ndim == 2 else ({}, matrices | vectors)
+    return _entry("DAQP", functools.partial(_with_daqp, shared), _members(**own))
 
 
 def _with_piqp(problems):
