@@ -40,6 +40,18 @@ def _each_member(size: int, batched: Any, active: jax.Array) -> tuple[jax.Array,
 
 
 @custom_vmap
+def for_each_member(flag: jax.Array, *data: jax.Array) -> jax.Array:
+    """`flag`. A `vmap` over any of the `data` maps it too, although it is the same for all."""
+    return flag
+
+
+@for_each_member.def_vmap
+def _spread(size: int, batched: Any, flag: jax.Array, *data: jax.Array) -> tuple[jax.Array, bool]:
+    flags = flag if batched[0] else jnp.broadcast_to(flag, (size, *flag.shape))
+    return for_each_member(flags, *data), True
+
+
+@custom_vmap
 def _counted(count: jax.Array, shared: jax.Array, own: jax.Array) -> jax.Array:
     return count
 

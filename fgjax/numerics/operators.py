@@ -123,14 +123,15 @@ def composed(function: Map, like: jax.Array, inner: Operator) -> Operator:
 def function_operator(function: Map, like: jax.Array, dense: bool) -> Operator:
     """The operator of an affine function. Unless `dense`, its entries' sizes are estimates."""
     offset, apply = jax.linearize(function, jnp.zeros_like(like))
-    if dense:
-        matrix = jax.vmap(apply, out_axes=1)(jnp.eye(like.size, dtype=like.dtype))
-        return matrix_operator(matrix, offset, dense)
     transposed = jax.linear_transpose(apply, like)
 
     def adjoint(y: jax.Array) -> jax.Array:
         return transposed(y)[0]
 
+    if dense:  # by rows or by columns, whichever are fewer
+        read = jax.vmap(adjoint) if offset.size < like.size else jax.vmap(apply, out_axes=1)
+        units = jnp.eye(min(offset.size, like.size), dtype=like.dtype)
+        return matrix_operator(read(units), offset, dense)
     squares = _probed(apply), _probed(adjoint)
     return Operator(len(offset), apply, adjoint, *squares, offset, is_probed=True)
 

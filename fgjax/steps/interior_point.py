@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fgjax.base.members import is_live, worst_member
+from fgjax.base.members import is_live, unless, worst_member
 from fgjax.base.vectors import ROUNDINGS, Scalar, clip, largest, ratio, ravel, select, total, where
 from fgjax.linear.solvers import pushed_solver_for
 from fgjax.linear.system import Curvature, Part, System
@@ -36,6 +36,8 @@ _SHORT, _WIDENING, _MOST_STARTS = 0.05, 30.0, 4  # a step that calls for a start
 _SPARSE_DUAL = 40, 10  # a sparse factor bears so much less dual weight; in roundings where f curves
 _DIVERGENCE = 1e8  # of the gap: the rows conflict, which the polish can still prove from here
 FAILURE = 100.0  # the growth of the primal regularisation when the matrix is not definite
+
+Remodel = Callable[[jax.Array, jax.Array], Model]
 
 
 def limits_of(block: Block, image: jax.Array, extras: jax.Array) -> list[Limit] | None:
@@ -265,31 +267,34 @@ class InteriorPoint:
         way, _, length = jax.lax.fori_loop(0, 2, improved, (zero, 0 * mu, 0 * mu))
         return way, length
 
-    def run(self, limit: jax.Array, goal: jax.Array | None = None) -> PathEnd:
+    def run(
+        self, limit: jax.Array, goal: jax.Array | None = None, remodel: Remodel | None = None
+    ) -> PathEnd:
         """The point at which the face shows, after at most `limit` steps.
 
-        With a `goal`, it goes on until the point itself may meet that tolerance.
+        With a `goal`, it goes on until the point itself may meet that tolerance. With `remodel`,
+        each step has a new model, at its own point and multipliers.
         """
-        model = self.model
+        model, size = self.model, len(self.model.x)
         tol: Any = max(_FACE_GAP, ROUNDINGS * model.eps)
         if goal is not None:
             tol = clip(goal / _MARGIN, max(_LEAST_GAP, ROUNDINGS * model.eps), tol)
 
-        def advance(last: _Carry) -> _Carry:
-            return select(is_live(last.goes_on), self._advanced(last, tol, limit), last)
-
         def begun(last: _Carry) -> _Carry:
             first = self.first(last.point.x, _WIDENING**last.starts)
-            gap, starts = first.complementarity(), last.starts + 1
-            progress = one * jnp.inf, count, last.steps, starts
-            now = _Carry(first, gap, one, last.boost, *progress, last.restarts, no, no)
-            end = jax.lax.while_loop(lambda carry: worst_member(carry.goes_on), advance, now)
-            return select(is_live(last.restarts), end, last)
+            progress = one * jnp.inf, count, last.steps, last.starts + 1
+            return _Carry(first, first.complementarity(), one, last.boost, *progress, ~no, no, no)
+
+        def advance(given: _Carry) -> _Carry:
+            last, method = unless(~given.restarts, given, lambda: begun(given)), self
+            if remodel is not None:
+                method = InteriorPoint(remodel(last.point.x[:size], self.multipliers(last.point)))
+            return select(is_live(last.goes_on), method._advanced(last, tol, limit), last)
 
         one, count, no = jnp.ones((), model.x.dtype), jnp.int32(0), jnp.asarray(False)
         none = jax.tree.map(jnp.zeros_like, jax.eval_shape(self.first))._replace(x=self.start)
-        start = _Carry(none, one, one, one, one, count, count, 0 * one, no, limit > 0, no)
-        end = jax.lax.while_loop(lambda carry: worst_member(carry.restarts), begun, start)
+        start = _Carry(none, one, one, one, one, count, count, 0 * one, limit > 0, limit > 0, no)
+        end = jax.lax.while_loop(lambda carry: worst_member(carry.goes_on), advance, start)
         gap = end.point.complementarity() + end.infeasibility * end.first_gap
         x, multipliers = end.point.x[: len(model.x)], self.multipliers(end.point)
         # Along a ray x runs off too far for the polish, which finds the ray from the start.
@@ -326,7 +331,7 @@ class InteriorPoint:
             record=where(idle == 0, error, last.record),
             idle=idle,
             steps=last.steps + 1,
-            goes_on=may_go_on & ~restarts & ~diverges & (idle < _PATIENCE),
+            goes_on=may_go_on & (restarts | (~diverges & (idle < _PATIENCE))),
             restarts=may_go_on & restarts,
             is_infeasible=is_infeasible,
         )

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from fgjax.base.islands import island
-from fgjax.base.members import is_live, worst_member
+from fgjax.base.members import for_each_member, is_live, worst_member
 from fgjax.base.vectors import ROUNDINGS, cast, clip, inner, largest, ratio, ravel, select, where
 from fgjax.game.multipliers import Pair
 from fgjax.linear.hessian import Hessian
@@ -22,6 +22,7 @@ from fgjax.solve.setting import Setting
 from fgjax.solve.solution import Status
 from fgjax.solve.state import Point, State
 from fgjax.solve.termination import RUNNING, Measurements, status_of
+from fgjax.steps.curved_path import follow
 from fgjax.steps.curves import (
     Curves,
     adjoint_of,
@@ -50,6 +51,8 @@ class Newton:
     def run(self, state: State, budget: jax.Array) -> State:
         """Take Newton steps from the incumbent until there is a status."""
         setting, before, is_active = self.setting, state.best, state.status == RUNNING
+        # Members that differ only in an operator start alike, but each has its own solve.
+        is_active = for_each_member(is_active, before.point.violations, before.point.penalty)
         found = island(lambda: _Search(setting, state, budget).run(), is_active, setting.plan.width)
         (x, value, gradient, *rest), subgradient, pair, rounds, measured = found
         unravel = ravel(before.point.x)[1]
@@ -122,7 +125,10 @@ class _Search:
 
     def run(self) -> Any:
         """The point, its subgradient and multipliers, the rounds and the measurements."""
-        end = jax.lax.while_loop(lambda at: worst_member(at.goes_on), self._turn, self._first())
+        first = self._first()
+        if self.is_curved and self.plan.has_barrier:
+            first = self._from_the_path(first)
+        end = jax.lax.while_loop(lambda at: worst_member(at.goes_on), self._turn, first)
         curved, measured = where(end.tries == 0, end.proposal.rounding_curved, 0), end.measured
         point, pair = self.problem.returned(end.point, end.pair, curved)
         if self.setting.stopping.max_gap is not None:
@@ -159,6 +165,19 @@ class _Search:
             goes_on=self.state.status == RUNNING,
             curves=curves,
         )
+
+    def _from_the_path(self, first: _Memory) -> _Memory:
+        """Start from the end of the problem's own central path, as if that were a warm start."""
+        assert first.curves is not None
+        limit = (first.goes_on & first.seeks_face) * (self.stopping.max_rounds - first.rounds)
+        end = follow(self.problem, first.point, first.curves.guards, self.tol, limit)
+        pair = first.pair._replace(multiplier=end.multipliers)
+        there = first._replace(
+            proposal=Proposal.none(end.x, pair),
+            seeks_face=jnp.asarray(False),
+            curves=first.curves._replace(guards=end.multipliers, is_exact=jnp.asarray(True)),
+        )
+        return select(end.is_better, there, first)._replace(rounds=first.rounds + end.steps)
 
     def _turn(self, last: _Memory) -> _Memory:
         """Evaluate f at the trial point, judge it, and if it is kept make the next proposal."""
