@@ -197,12 +197,7 @@ def test_a_line_through_timestamps_has_its_slope_or_stalls(call):
 @pytest.mark.parametrize(
     "load", [load_wine, pytest.param(load_breast_cancer, marks=pytest.mark.slow)]
 )
-def test_rounding_does_not_pass_for_convergence_in_the_dual_of_an_svm(
-    call, load, has_bias, request
-):
-    if has_bias and load is load_breast_cancer:  # not strict, since rounding decides
-        reason = "the float32 kernel is indefinite, and a stationary point of it passes"
-        request.applymarker(pytest.mark.xfail(reason=reason, raises=AssertionError))
+def test_rounding_does_not_pass_for_convergence_in_the_dual_of_an_svm(call, load, has_bias):
     features, classes = load(return_X_y=True)
     signs = np.where(classes == 0, 1.0, -1.0)
     rows = signs[:, None] * features

@@ -1,15 +1,27 @@
 """One Newton step's proposal: build f's model, minimise it, and say what the model expects."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from fgjax.base.members import is_live, worst_member
-from fgjax.base.vectors import ROUNDINGS, inner, largest, ratio, select, where
+from fgjax.base.members import is_live, unless, worst_member
+from fgjax.base.vectors import (
+    ROUNDINGS,
+    all_finite,
+    inner,
+    largest,
+    ratio,
+    select,
+    where,
+    with_diagonal,
+)
 from fgjax.game.multipliers import Pair
 from fgjax.linear.hessian import Hessian
+from fgjax.linear.solvers import least_shift
 from fgjax.linear.system import curvature_of
+from fgjax.numerics.factors import cholesky
 from fgjax.optimality.error import row_sizes, slackness
 from fgjax.optimality.scaling import x_scale_for
 from fgjax.optimality.splitting import Block
@@ -125,22 +137,59 @@ def _expected(
     credit = inner(abs(splitting.of_coupled(pair.multiplier)), at.violations)
     first_order = gain + curvature / 2 + 2 * credit
 
-    def off_kink(block: Block, z: jax.Array, multiplier: jax.Array) -> jax.Array:
-        """What a coupled penalty loses by the rounding, beyond that of its own data."""
-        if not block.is_coupled or block.term.penalty is None:
-            return jnp.zeros(1, z.dtype)
-        h, image = block.term, block.operator.image
-        y, offset = h.nearest(image(rounded)), h.nearest(image(0 * rounded))
-        excess = h.value(y) - h.value(z) - inner(multiplier, y - z)
-        explained = ROUNDINGS * model.eps * (abs(h.value(offset)) + abs(h.value(y)))
-        return jnp.maximum(excess - explained, 0)[None]
-
     loss = abs(inner(rounded - response.x, rounding_curved)) / 2
+    off_kink = functools.partial(_off_kink, rounded, model.eps)
     loss += splitting.map(off_kink, pair.point, pair.multiplier).sum()
-    if splitting.coupled and rounded.dtype != problem.dtype:  # a far point may lose its rows too
-        lost = abs(splitting.violations(splitting.image(rounded)))
-        lost = jnp.minimum(lost, abs(splitting.linear(rounded - response.x)))
-        rows = tol**0.5 * largest(ratio(lost, row_sizes(splitting, pair.point, model.x_scale)))
+    if model.is_quadratic and hessian.is_formed is True and hessian.sparsity is None:
+        loss += _hidden_by_concavity(model, response.x, tol)
+    if splitting.coupled and rounded.dtype != problem.dtype:
+        rows = _rows_once_rounded(model, response, rounded, tol)
         response = response._replace(rows=jnp.maximum(response.rows, rows))
     expected = curved, first_order, gain, rounding_curved, loss
     return Proposal(response, hessian.diagonal, scaling, *expected)
+
+
+def _off_kink(
+    rounded: jax.Array, eps: float, block: Block, z: jax.Array, multiplier: jax.Array
+) -> jax.Array:
+    """What a coupled penalty loses by the rounding, beyond that of its own data."""
+    if not block.is_coupled or block.term.penalty is None:
+        return jnp.zeros(1, z.dtype)
+    h, image = block.term, block.operator.image
+    y, offset = h.nearest(image(rounded)), h.nearest(image(0 * rounded))
+    excess = h.value(y) - h.value(z) - inner(multiplier, y - z)
+    explained = ROUNDINGS * eps * (abs(h.value(offset)) + abs(h.value(y)))
+    return jnp.maximum(excess - explained, 0)[None]
+
+
+def _hidden_by_concavity(model: Model, x: jax.Array, tol: jax.Array) -> jax.Array:
+    """The error that a Hessian can hide if rounding has left it indefinite.
+
+    A stationary point then need not be a minimum. That matters once the rounding of H's terms
+    is felt beside f's linear term; without one, the minimum is itself lost in that rounding.
+    """
+    hessian = model.hessian
+    rounding = model.eps * inner(hessian.diagonal * x, x)
+    linear = inner(abs(model.gradient - hessian.product(model.x)), abs(x))
+
+    def checked() -> jax.Array:
+        shift = least_shift(hessian.diagonal) + (hessian.diagonal == 0)
+        return where(all_finite(cholesky(with_diagonal(hessian.matrix, shift))), 0, rounding)
+
+    return unless((rounding <= tol * linear) | (linear <= model.eps * rounding), 0 * tol, checked)
+
+
+def _rows_once_rounded(
+    model: Model, response: Response, rounded: jax.Array, tol: jax.Array
+) -> jax.Array:
+    """What a far point loses of its rows by the rounding, and of F with them, on `tol`'s scale."""
+    splitting, (multipliers, points) = model.splitting, response.pair
+    sizes, moved = (
+        row_sizes(splitting, points, model.x_scale),
+        splitting.linear(rounded - response.x),
+    )
+    lost = jnp.minimum(abs(splitting.violations(splitting.image(rounded))), abs(moved))
+    prices = splitting.mask(lambda b: b.is_coupled and b.term.penalty is None) * multipliers
+    allowed = response.sizes.tolerance(tol) + ROUNDINGS * model.eps * inner(abs(prices), sizes)
+    of_value = tol * ratio(abs(inner(prices, moved)), ROUNDINGS * allowed)
+    return jnp.maximum(tol**0.5 * largest(ratio(lost, sizes)), of_value)
