@@ -17,7 +17,8 @@ from fgjax.base.platforms import tracing_for
 from fgjax.linear import elimination, ldl
 from fgjax.numerics.patterns import Pattern, SparseMatrix
 from fgjax.problem import pose
-from fgjax.solve.plan import plan_for, with_sparsity
+from fgjax.solve.costs import with_sparsity
+from fgjax.solve.plan import plan_for
 
 RNG = np.random.default_rng(0)
 MATRIX = np.float32(RNG.normal(size=(7, 12)) * (RNG.random((7, 12)) < 0.2))

@@ -42,6 +42,7 @@ class Target(ConicSolver):
     EXP_CONE_ORDER = [0, 1, 2]
     PSD_TRIANGLE_KIND = TriangleKind.UPPER
     PSD_SQRT2_SCALING = True
+    REQUIRES_PARAM_TENSORS = True  # from CVXPY 1.10 on, some programs would come without them
 
     # CVXPY keeps a problem's canonical form for as long as the solvers compare equal.
     def __eq__(self, other: object) -> bool:

@@ -57,21 +57,23 @@ def solver_for(system: System) -> Solve:
     return solve
 
 
-def pushed_solver_for(system: System) -> Callable[..., tuple[jax.Array, list[jax.Array]]]:
-    """From a target and a push for each part: dx = K⁻¹(target − Σ Mᵀ·push), and each M·dx."""
+def primal_dual_solver_for(system: System) -> Callable[..., tuple[jax.Array, list[jax.Array]]]:
+    """From a target and a multiplier λ for each part: dx = K⁻¹(target − Σ Mᵀλ), and each M·dx."""
     if system.hessian.sparsity is not None:
         upper = [part for part in system.parts if part.block not in system.hessian.sparsity.rows]
         shift = system.shift + least_shift(system._replace(parts=upper).diagonal())
-        return Saddle(system._replace(shift=shift), system.hessian.sparsity).solve_pushed
+        return Saddle(system._replace(shift=shift), system.hessian.sparsity).solve_primal_dual
     solve = solver_for(system._replace(shift=system.shift + least_shift(system.diagonal())))
 
-    def pushed(target: jax.Array, pushes: Sequence[jax.Array]) -> tuple[jax.Array, list[jax.Array]]:
-        for part, push in zip(system.parts, pushes, strict=True):
-            target -= part.operator.adjoint(push)
+    def primal_dual(
+        target: jax.Array, multipliers: Sequence[jax.Array]
+    ) -> tuple[jax.Array, list[jax.Array]]:
+        for part, dual in zip(system.parts, multipliers, strict=True):
+            target -= part.operator.adjoint(dual)
         dx = solve(target, Effort(1)).solution
         return dx, [part.operator.apply(dx) for part in system.parts]
 
-    return pushed
+    return primal_dual
 
 
 class _Iterate(NamedTuple):

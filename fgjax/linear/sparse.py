@@ -65,16 +65,16 @@ class Saddle:
         start = [jnp.zeros_like(each) for each in (target, *self.roots)]
         return jax.lax.fori_loop(0, 1 + _REFINEMENTS * bool(self.rows), refined, start)[0]
 
-    def solve_pushed(
-        self, target: jax.Array, pushes: Sequence[jax.Array]
+    def solve_primal_dual(
+        self, target: jax.Array, multipliers: Sequence[jax.Array]
     ) -> tuple[jax.Array, list[jax.Array]]:
-        """As `solvers.pushed_solver_for`. A row's image comes from its u, with no refinement."""
-        pairs = list(zip(self.system.parts, pushes, strict=True))
+        """As `primal_dual_solver_for`. A row's image comes from its u, with no refinement."""
+        pairs = list(zip(self.system.parts, multipliers, strict=True))
         blocks = [parts[0].block for parts in self.rows]
-        for part, push in pairs:
-            target = target if part.block in blocks else target - part.operator.adjoint(push)
-        sums = [sum(push for part, push in pairs if part.block == block) for block in blocks]
-        seconds = [-ratio(push, roots) for push, roots in zip(sums, self.roots, strict=True)]
+        for part, dual in pairs:
+            target = target if part.block in blocks else target - part.operator.adjoint(dual)
+        sums = [sum(dual for part, dual in pairs if part.block == block) for block in blocks]
+        seconds = [-ratio(dual, roots) for dual, roots in zip(sums, self.roots, strict=True)]
         x, *us = self._solved(target, seconds)
         images = dict(zip(blocks, map(ratio, map(jnp.add, us, seconds), self.roots), strict=True))
         return x, [images[p.block] if p.block in images else p.operator.apply(x) for p, _ in pairs]

@@ -23,7 +23,7 @@ class Sparsity(Keyed):
         cones: that of MᵀWM, over the terms whose W is not diagonal.
         operators: that of each block of the `Splitting`; None for the identity.
         rows: the blocks whose rows stay apart.
-        is_curved: whether f may have curvature along every axis.
+        may_be_definite: whether f may have curvature along every axis.
     """
 
     def __init__(
@@ -32,12 +32,12 @@ class Sparsity(Keyed):
         cones: Pattern,
         operators: tuple[Pattern | None, ...],
         rows: tuple[int, ...],
-        is_curved: bool,
+        may_be_definite: bool,
         is_shallow: bool,
     ) -> None:
         self.hessian, self.cones, self.operators, self.rows = hessian, cones, operators, rows
-        self.is_curved = is_curved
-        self.key = hessian, cones, operators, rows, is_curved, is_shallow
+        self.may_be_definite = may_be_definite
+        self.key = hessian, cones, operators, rows, may_be_definite, is_shallow
         self._apart = [pattern for i, pattern in enumerate(operators) if pattern and i in rows]
         size, matrix = hessian.shape[0], hessian.matrix + cones.matrix
         if rows:

@@ -31,9 +31,10 @@ from fgjax.penalties.base import Penalty
 from fgjax.problem import Problem, pose
 from fgjax.sets.base import ConvexSet
 from fgjax.solve import loop
+from fgjax.solve.costs import with_sparsity
 from fgjax.solve.feasibility import with_conflict_checked
 from fgjax.solve.patterns import with_entries
-from fgjax.solve.plan import Factorise, check_route, plan_for, usual_rounds, with_sparsity
+from fgjax.solve.plan import Factorise, check_route, plan_for, usual_rounds
 from fgjax.solve.real_view import RealView
 from fgjax.solve.setting import Setting, Warm
 from fgjax.solve.smoothing import Smoothing, smoothed_optimum_of, smoothing_for

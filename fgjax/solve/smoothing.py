@@ -16,14 +16,15 @@ from fgjax.base.checks import as_scalar, every
 from fgjax.base.islands import island, widened_for_island
 from fgjax.base.node import Condition, Node
 from fgjax.base.precision import at_full_precision
-from fgjax.base.vectors import PyTree, Scalar, cast, inner, ravel, working_dtype
+from fgjax.base.vectors import PyTree, Scalar, cast, inner, ravel
 from fgjax.derivatives.implicit import Backward, Optimum, along, moving_leaves, solved_or_nan
 from fgjax.derivatives.system import Layout
 from fgjax.linear.hessian import Smoothness, hessian_at, smoothness_of
 from fgjax.numerics.cones import Cone, Iterate
 from fgjax.optimality.splitting import Block, Splitting
 from fgjax.problem import Problem
-from fgjax.solve.plan import DENSE_ENTRIES
+from fgjax.solve.abilities import has_barrier
+from fgjax.solve.costs import DENSE_ENTRIES
 from fgjax.steps.central_point import Centre, Centring, Unknowns, extras_in, newton_direction
 from fgjax.steps.interior_point import PathPoint, extras_of, limits_of
 
@@ -54,7 +55,7 @@ def smoothing_for(mu: Scalar, problem: Problem, x: PyTree, route: str) -> Smooth
     if not (named and optax.tree.size(x)):
         return None
     for name, part, like in named:
-        if not _has_barrier(part, like):
+        if not has_barrier(part, like):
             raise ValueError(
                 f"`backward_smoothing` needs a barrier for every term, and the "
                 f"{type(part).__name__} in `{name}` has none. Write it with bounds, rows, norms or "
@@ -73,14 +74,6 @@ def smoothing_for(mu: Scalar, problem: Problem, x: PyTree, route: str) -> Smooth
     if smoothness_of(problem.objective, x) is Smoothness.NONE:
         raise ValueError("`backward_smoothing` needs a `fun` that JAX can differentiate twice.")
     return smoothing
-
-
-def _has_barrier(part: Any, like: PyTree) -> bool:
-    def images(x: PyTree) -> Any:
-        limits = part.barrier(x, jnp.zeros(part.barrier_extras(x), working_dtype(x)))
-        return limits and [image for _, image in limits]
-
-    return jax.eval_shape(images, like) is not None
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -20,7 +20,7 @@ from fgjax.base.vectors import PyTree, Scalar, inner, largest, ratio, ravel, sel
 from fgjax.derivatives.system import MOST_REFINEMENTS, Layout
 from fgjax.linear.hessian import Smoothness, hessian_at
 from fgjax.linear.lagrangian import lagrangian
-from fgjax.linear.solvers import pushed_solver_for
+from fgjax.linear.solvers import primal_dual_solver_for
 from fgjax.linear.system import Part, System, curvature_of
 from fgjax.numerics.cones import Cone, Iterate
 from fgjax.objectives.base import Objective
@@ -108,12 +108,12 @@ class _Path(InteriorPoint):
             return newton_direction(each.cone, own, y, target, delta)
 
         directions = functools.partial(map, direction, self.constraints, at.cones, deltas)
-        pushes = []
-        for each, own, still in zip(self.constraints, at.cones, directions(), strict=True):
-            gradient += each.operator.adjoint(each.cone.multiplier(own).ravel())
-            pushes.append(each.cone.multiplier(still).ravel())
-        solve = pushed_solver_for(System(self.hessian, parts, boost * self.eps**_SHIFT * metric))
-        dx, moves = solve(-gradient, pushes)
+        solve = primal_dual_solver_for(
+            System(self.hessian, parts, boost * self.eps**_SHIFT * metric)
+        )
+        dx, moves = solve(
+            -gradient - self.adjoint(at.cones), self.cone_multipliers([*directions()])
+        )
         way = PathPoint(dx, list(directions(moves)))
         # Some cones look no further than a full step, so they are shown a double one.
         found = zip(self.constraints, at.cones, optax.tree.scale(2, way.cones), strict=True)
@@ -178,12 +178,8 @@ class Centring:
         return lagrangian(self.problem, self.unravel(self.x), prices).prepared(self.mu.dtype)
 
     def _prices(self, path: _Path, at: PathPoint) -> jax.Array:
-        """The multipliers of the curved blocks, each of which is one cone; 0 for the others."""
-        parts = [jnp.zeros(size, self.mu.dtype) for size in self.splitting.sizes]
-        for each, own in zip(path.constraints, at.cones, strict=True):
-            if self.splitting.blocks[each.block].curve is not None:
-                parts[each.block] = each.cone.multiplier(own).ravel()
-        return self.splitting.joined(parts)
+        """The multipliers of the curved blocks; 0 for the others."""
+        return self.splitting.mask(lambda block: block.curve is not None) * path.multipliers(at)
 
     def _path(self, x: jax.Array, prices: jax.Array) -> _Path:
         """The path of the quadratic model at x, whose value and curvature are the Lagrangian's."""
@@ -251,7 +247,7 @@ class Centring:
         path = self._path(centre.point.x[: len(self.x)], centre.prices)
         parts = path.parts(centre.point, centre.deltas)
         metric = path.metric(path.start, path.gradient)
-        solve = pushed_solver_for(System(path.hessian, parts, path.eps**_SHIFT * metric))
+        solve = primal_dual_solver_for(System(path.hessian, parts, path.eps**_SHIFT * metric))
         deltas = [delta.ravel() for delta in centre.deltas]
 
         def each(function: Callable[..., jax.Array], *lists: Any) -> list[jax.Array]:
@@ -271,10 +267,10 @@ class Centring:
             dx, multipliers = answer[0], before(answer[1])
             images = each(lambda p, delta, v: p.operator.apply(dx) + delta * v, deltas, multipliers)
             second = each(lambda _, t, v, w: t + (w - v), targets[1], answer[1], after(images))
-            # A sparse factor passes on no push from a row that has no weight.
-            pushes = each(lambda p, v: where(p.weights > 0, v, 0), before(second))
-            rest = each(lambda _, v, w, push: v + (w - push), multipliers, before(second), pushes)
-            step, moves = solve(targets[0] - path.hessian.product(dx) - adjoint(rest), pushes)
+            # A sparse factor passes on no multiplier from a row that has no weight.
+            passed = each(lambda p, v: where(p.weights > 0, v, 0), before(second))
+            rest = each(lambda _, v, w, u: v + (w - u), multipliers, before(second), passed)
+            step, moves = solve(targets[0] - path.hessian.product(dx) - adjoint(rest), passed)
             return step, list(map(jnp.add, second, after(moves)))
 
         return _refined(correction, targets, metric, tol)

@@ -35,7 +35,7 @@ class Curves(NamedTuple):
 
     guards: jax.Array
     is_exact: jax.Array  # whether the weights are the multipliers
-    adjoint: jax.Array  # Jᵀλ, for the last model's tangents and its response's multipliers
+    adjoint: jax.Array  # Jᵀλ, for the last model's tangents and its solution's multipliers
 
     @staticmethod
     def first(problem: WideProblem, at: Point, multipliers: jax.Array, is_warm: Scalar) -> "Curves":
@@ -119,6 +119,6 @@ def rows_at(problem: WideProblem, at: Point, tol: jax.Array) -> jax.Array:
 
 
 def is_nearer(splitting: Splitting, at: Point, trial: Point, prices: jax.Array) -> jax.Array:
-    """Whether a step has made a real gain in the misses."""
+    """Whether a step has made a real gain in the violations."""
     before, after = (inner(prices, _violations(splitting, point)) for point in (at, trial))
     return after < (1 - _FALL**2) * before

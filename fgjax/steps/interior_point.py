@@ -14,7 +14,7 @@ import numpy as np
 
 from fgjax.base.members import is_live, unless, worst_member
 from fgjax.base.vectors import ROUNDINGS, Scalar, clip, largest, ratio, ravel, select, total, where
-from fgjax.linear.solvers import pushed_solver_for
+from fgjax.linear.solvers import primal_dual_solver_for
 from fgjax.linear.system import Curvature, Part, System
 from fgjax.numerics.cones import Cone, Iterate, Limit
 from fgjax.numerics.operators import Operator, composed, matrix_operator
@@ -50,12 +50,12 @@ def extras_of(block: Block) -> int:
     return block.shaped.barrier_extras(block.like)
 
 
-def is_curved(block: Block) -> bool:
+def is_not_polyhedral(block: Block) -> bool:
     """Whether the block's barrier has a cone that is not a polyhedron."""
 
     def curved(image: jax.Array) -> list[jax.Array]:
         limits = limits_of(block, image, jnp.zeros(extras_of(block), image.dtype)) or ()
-        return [held for cone, held in limits if cone.axes]
+        return [part for cone, part in limits if cone.axes]
 
     return not block.term.is_separable and bool(jax.eval_shape(curved, ravel(block.like)[0]))
 
@@ -94,8 +94,8 @@ def _constraints(
             if block.term.is_separable and size == len(x):  # so that bounds stay on the diagonal
                 found.append(_Constraint(cone, operator, image.shape, index, jnp.asarray))
             elif image.size:
-                held = functools.partial(_held, block, place)
-                linear = jax.linearize(held, offset, zeros[extras])[1]
+                of_cone = functools.partial(_cone_image, block, place)
+                linear = jax.linearize(of_cone, offset, zeros[extras])[1]
                 if dense:
                     # XLA would otherwise spend seconds on folding these constants.
                     units = jax.lax.optimization_barrier(jnp.eye(size, dtype=x.dtype))
@@ -103,7 +103,7 @@ def _constraints(
                     whole = matrix_operator(jax.vmap(linear)(*columns).T, image.ravel(), True)
                 else:
                     whole = composed(
-                        functools.partial(held, extras=zeros[extras]), offset, operator
+                        functools.partial(of_cone, extras=zeros[extras]), offset, operator
                     )
                 transpose = jax.linear_transpose(linear, offset, zeros[extras])
                 to_block = functools.partial(_first_of, transpose)
@@ -111,7 +111,7 @@ def _constraints(
     return found
 
 
-def _held(block: Block, place: int, image: jax.Array, extras: jax.Array) -> jax.Array:
+def _cone_image(block: Block, place: int, image: jax.Array, extras: jax.Array) -> jax.Array:
     """What one cone of the block's barrier holds."""
     return (limits_of(block, image, extras) or [])[place][1].ravel()
 
@@ -201,18 +201,18 @@ class InteriorPoint:
         ]
         return PathPoint(x, starts)
 
-    def _pushes(self, cones: Sequence[Iterate]) -> list[jax.Array]:
+    def cone_multipliers(self, cones: Sequence[Iterate]) -> list[jax.Array]:
         """Each cone's λ."""
         return [
             c.cone.multiplier(at).ravel() for c, at in zip(self.constraints, cones, strict=True)
         ]
 
-    def _adjoint(self, cones: Sequence[Iterate]) -> jax.Array:
+    def adjoint(self, cones: Sequence[Iterate]) -> jax.Array:
         """Mᵀλ."""
-        pairs = zip(self.constraints, self._pushes(cones), strict=True)
-        return functools.reduce(jnp.add, [c.operator.adjoint(push) for c, push in pairs])
+        pairs = zip(self.constraints, self.cone_multipliers(cones), strict=True)
+        return functools.reduce(jnp.add, [c.operator.adjoint(v) for c, v in pairs])
 
-    def _stiffened(self, metric: jax.Array, weight: float) -> jax.Array:
+    def _dual_metric(self, metric: jax.Array, weight: float) -> jax.Array:
         """The metric whose steps, times `weight`, are the dual regularisation δ."""
         eps = self.model.eps
         if eps > weight:  # rounded rows may conflict by eps, and their multipliers drift by eps/δ
@@ -229,9 +229,9 @@ class InteriorPoint:
         metric, mu = self.metric(at.x, gradient), at.complementarity() / self.degree
         pairs = list(zip(self.constraints, at.cones, strict=True))
         scalings = [each.cone.scaling(own) for each, own in pairs]
-        stiff = self._stiffened(metric, weight)
+        dual_metric = self._dual_metric(metric, weight)
         deltas = [
-            weight * jnp.minimum(each.steps(stiff, weight**2), self.longest[each.block])
+            weight * jnp.minimum(each.steps(dual_metric, weight**2), self.longest[each.block])
             for each in self.constraints
         ]
         images = [each.image(at.x) for each in self.constraints]
@@ -247,13 +247,13 @@ class InteriorPoint:
             for i, y in enumerate(images)
         ]
         parts = list(map(part_of, self.constraints, linear, images))
-        solve = pushed_solver_for(System(self.hessian, parts, boost * weight * metric))
-        residual = gradient + self._adjoint(at.cones)
+        solve = primal_dual_solver_for(System(self.hessian, parts, boost * weight * metric))
+        residual = gradient + self.adjoint(at.cones)
 
         def improved(index: Any, last: tuple[PathPoint, jax.Array, jax.Array]) -> Any:
             predictor, target, _ = last
             still = [direction(i, y, target, predictor) for i, y in enumerate(images)]
-            dx, moves = solve(-residual, self._pushes(still))
+            dx, moves = solve(-residual, self.cone_multipliers(still))
             cones, speed = [], 0 * mu
             for i, (each, own) in enumerate(pairs):
                 moved = linear[i](moves[i].reshape(each.shape))

@@ -1,4 +1,4 @@
-"""f's quadratic model at a point, and a best response to it with every set and penalty."""
+"""f's quadratic model at a point, and its minimiser with every set and penalty."""
 
 from typing import NamedTuple
 
@@ -50,7 +50,7 @@ class Model(NamedTuple):
 
 
 class Goal(NamedTuple):
-    """How exact a response must be, and what it may cost."""
+    """How exact a solution must be, and what it may cost."""
 
     tol: jax.Array
     steps: jax.Array
@@ -59,7 +59,7 @@ class Goal(NamedTuple):
     seeks_ray: bool
 
 
-class Response(NamedTuple):
+class ModelSolution(NamedTuple):
     """A minimiser of the model, as far as it was found."""
 
     x: jax.Array  # in the own set
@@ -78,8 +78,8 @@ class Response(NamedTuple):
         return self.error + self.rows / tol * self.sizes.tolerance(tol) / ROUNDINGS
 
     @staticmethod
-    def none(x: jax.Array, pair: Pair) -> "Response":
-        """A stand-in until there is a response."""
+    def none(x: jax.Array, pair: Pair) -> "ModelSolution":
+        """A stand-in until there is a solution."""
         zero, no, count = jnp.zeros((), x.dtype), jnp.asarray(False), jnp.int32(0)
         never, sizes = zero + jnp.inf, Sizes(zero, zero, zero)
-        return Response(x, pair, never, never, sizes, count, count, no, no, no)
+        return ModelSolution(x, pair, never, never, sizes, count, count, no, no, no)

@@ -181,16 +181,16 @@ class _Search:
 
     def _turn(self, last: _Memory) -> _Memory:
         """Evaluate f at the trial point, judge it, and if it is kept make the next proposal."""
-        x, target = last.point.x, last.proposal.response.x
+        x, target = last.point.x, last.proposal.solution.x
         if self.is_curved:
             last = last._replace(length=reach_of(self.problem, target, last.length))
         x = where(last.length == 1, target, x + last.length * (target - x))
         (trial, hessian), here = self.problem.linearised(x), copy.copy(self)
         if self.is_curved:
-            here.problem, response = self.problem.at(x), last.proposal.response
-            rows = jnp.maximum(response.rows, rows_at(here.problem, trial, self.tol))
+            here.problem, solution = self.problem.at(x), last.proposal.solution
+            rows = jnp.maximum(solution.rows, rows_at(here.problem, trial, self.tol))
             last = last._replace(
-                proposal=last.proposal._replace(response=response._replace(rows=rows))
+                proposal=last.proposal._replace(solution=solution._replace(rows=rows))
             )
         now = here._reviewed(last, trial, here._verdict(last, trial))
         is_due = last.goes_on & now.goes_on & (now.tries == 0)
@@ -219,28 +219,28 @@ class _Search:
             hessian = problem.with_curves(at.point.x, at.curves.weights(at.pair.multiplier))
         proposal = propose(problem, at.point, hessian, at.pair, request, goal)
         if at.curves is not None:
-            adjoint = adjoint_of(problem.splitting, proposal.response.pair.multiplier)
+            adjoint = adjoint_of(problem.splitting, proposal.solution.pair.multiplier)
             at = at._replace(curves=at.curves._replace(adjoint=adjoint))
         return at._replace(
             proposal=proposal,
-            products=at.products + where(is_formed, 0, proposal.response.products),
-            seeks_face=goal.gives_way & ~proposal.response.is_solved,
+            products=at.products + where(is_formed, 0, proposal.solution.products),
+            seeks_face=goal.gives_way & ~proposal.solution.is_solved,
         )
 
     def _verdict(self, last: _Memory, trial: Point) -> _Verdict:
         """Accept a step that gains enough. Its error is known once the model has held."""
         problem, at, proposal, length = self.problem, last.point, last.proposal, last.length
-        response, is_first, is_whole = proposal.response, last.tries < 0, last.tries == 0
-        tolerance = response.sizes.tolerance(self.tol)
+        solution, is_first, is_whole = proposal.solution, last.tries < 0, last.tries == 0
+        tolerance = solution.sizes.tolerance(self.tol)
         is_small = is_whole & (proposal.gain <= tolerance)
-        is_affordable = last.rounds + response.steps <= self.stopping.max_rounds
+        is_affordable = last.rounds + solution.steps <= self.stopping.max_rounds
         has_rounds = ~is_whole | is_small | is_affordable
         is_finite = cast(trial, problem.dtype).is_finite(self.setting.start.point)
         surprise = trial.gradient - at.gradient - length * proposal.curved
         is_undamped = last.damping == 0
         if last.curves is not None:
             surprise += (
-                adjoint_of(problem.splitting, response.pair.multiplier) - last.curves.adjoint
+                adjoint_of(problem.splitting, solution.pair.multiplier) - last.curves.adjoint
             )
             is_finite &= are_finite(problem.splitting, trial)
             is_undamped &= last.curves.is_exact
@@ -251,7 +251,7 @@ class _Search:
             promised = length * proposal.first_order
             excess, slope = above_tangent(at, trial, surprise, problem.eps)
             if last.curves is not None:
-                prices = response.pair.multiplier, proposal.scaling
+                prices = solution.pair.multiplier, proposal.scaling
                 rise = last.curves.rise(problem.splitting, at, trial, length, *prices)
                 excess, slope = excess + rise, slope + 2 * rise
             gains = excess <= SUFFICIENT * promised + is_small * tolerance
@@ -270,17 +270,17 @@ class _Search:
                     trial.x - at.x, length * proposal.curved, surprise, trial.x, tolerance
                 )
             doubt = where(has_held & is_undamped, proposal.gain, jnp.inf)
-        is_accepted = is_finite & (gains | is_first) & has_rounds & ~response.has_ray
-        is_accepted = where(last.is_probe, last.has_ray | response.is_infeasible, is_accepted)
-        error = response.error + proposal.rounding_loss + doubt
+        is_accepted = is_finite & (gains | is_first) & has_rounds & ~solution.has_ray
+        is_accepted = where(last.is_probe, last.has_ray | solution.is_infeasible, is_accepted)
+        error = solution.error + proposal.rounding_loss + doubt
         error = where(is_whole & ~last.is_probe, error, jnp.inf)
         gives_up = ~is_accepted & is_hopeless
         return _Verdict(is_accepted, gives_up, is_finite, is_small, has_rounds, error, shorter)
 
     def _measured(self, last: _Memory, trial: Point, verdict: _Verdict, is_stalled: Any) -> Any:
         """The measurements, and whether to ask next if any point is feasible."""
-        response, eps, is_whole = last.proposal.response, self.problem.eps, last.tries == 0
-        has_ray, meets_rows = last.has_ray | response.has_ray, response.rows <= self.tol
+        solution, eps, is_whole = last.proposal.solution, self.problem.eps, last.tries == 0
+        has_ray, meets_rows = last.has_ray | solution.has_ray, solution.rows <= self.tol
         probes = (
             (self.is_coupled and not self.is_curved)
             & is_stalled
@@ -290,8 +290,8 @@ class _Search:
         is_stalled &= ~probes
         # Parts of f or of a prox may have run in the caller's precision.
         noise = ROUNDINGS * eps * inner(abs(trial.gradient), abs(trial.x))
-        at_floor = is_stalled & (verdict.error <= response.sizes.tolerance(self.tol) + noise)
-        residual = residual_of(verdict.error, response.sizes, self.tol, eps)
+        at_floor = is_stalled & (verdict.error <= solution.sizes.tolerance(self.tol) + noise)
+        residual = residual_of(verdict.error, solution.sizes, self.tol, eps)
         residual = where(at_floor, jnp.minimum(residual, self.tol), residual)
         feasible = verdict.is_accepted & is_whole & meets_rows
         measured = Measurements(
@@ -303,59 +303,64 @@ class _Search:
             | ~verdict.gives_up
             | has_ray
             | probes
-            | response.is_infeasible,
-            infeasible=response.is_infeasible,
+            | solution.is_infeasible,
+            infeasible=solution.is_infeasible,
             unbounded=has_ray & (feasible | (not self.is_coupled)),
         )
         return jax.tree.map(jnp.asarray, measured), probes
 
-    def _reviewed(self, last: _Memory, trial: Point, verdict: _Verdict) -> _Memory:
-        """The memory after a trial."""
-        proposal, response, is_accepted = last.proposal, last.proposal.response, verdict.is_accepted
-        is_first, is_whole = last.tries < 0, last.tries == 0
-        tolerance = response.sizes.tolerance(self.tol)
-        distance = response._replace(error=verdict.error).distance(self.tol)
-        progresses = is_first | (distance < last.record / 2)
+    def _progresses(self, last: _Memory, trial: Point, distance: jax.Array) -> jax.Array:
+        """Whether a trial point has halved the error, or has gained more than the tolerance."""
+        solution, is_first = last.proposal.solution, last.tries < 0
+        tolerance, meets_rows = solution.sizes.tolerance(self.tol), solution.rows <= self.tol
+        falls = last.point.fall_to(trial) > tolerance
         # Once the central path has failed to meet the rows, F can fall for ever outside them.
-        is_outside = self.plan.has_barrier & self.problem.is_quadratic & (response.rows > self.tol)
-        progresses |= (last.point.fall_to(trial) > tolerance) & ~is_outside
+        is_outside = self.plan.has_barrier & self.problem.is_quadratic & (solution.rows > self.tol)
+        progresses = is_first | (distance < last.record / 2) | (falls & ~is_outside)
         if not self.problem.is_quadratic:
             # Rounded rows that conflict leave the same slackness in every gain and in its error.
             unsure: Any = 0
             if self.is_coupled and not self.is_curved:
-                unsure = where(
-                    (response.rows <= self.tol) & (response.error < jnp.inf), 2 * response.error, 0
-                )
-            progresses |= last.length * proposal.gain > CLOSE**2 * tolerance + unsure
-            progresses |= is_whole & (last.damping > 0)
+                unsure = where(meets_rows & (solution.error < jnp.inf), 2 * solution.error, 0)
+            progresses |= last.length * last.proposal.gain > CLOSE**2 * tolerance + unsure
+            progresses |= (last.tries == 0) & (last.damping > 0)
+        if last.curves is not None:  # where limits conflict, multipliers and gains grow for ever
+            prices = jnp.maximum(last.curves.guards, solution.pair.multiplier)
+            is_closer = is_nearer(self.problem.splitting, last.point, trial, prices)
+            progresses &= is_first | is_closer | meets_rows | falls
+        return progresses
+
+    def _reviewed(self, last: _Memory, trial: Point, verdict: _Verdict) -> _Memory:
+        """The memory after a trial."""
+        proposal, solution, is_accepted = last.proposal, last.proposal.solution, verdict.is_accepted
+        is_first, is_whole = last.tries < 0, last.tries == 0
+        distance = solution._replace(error=verdict.error).distance(self.tol)
+        progresses = self._progresses(last, trial, distance)
         curves, was_small = last.curves, is_accepted & verdict.is_small & (last.damping == 0)
-        if curves is not None:  # where the limits conflict, multipliers and gains grow for ever
-            splitting, multipliers = self.problem.splitting, response.pair.multiplier
-            prices = jnp.maximum(curves.guards, multipliers)
-            gains = is_nearer(splitting, last.point, trial, prices) | (response.rows <= self.tol)
-            progresses &= is_first | gains | (last.point.fall_to(trial) > tolerance)
+        if curves is not None:
             was_small &= curves.is_exact
-            curves = select(is_first, curves, curves.after(multipliers, verdict.is_small))
+            later = curves.after(solution.pair.multiplier, verdict.is_small)
+            curves = select(is_first, curves, later)
         idle = where(is_accepted & progresses, 0, last.idle + is_accepted)
         is_stalled = verdict.gives_up | (idle >= _PATIENCE) | last.is_probe
         measured, probes = self._measured(last, trial, verdict, is_stalled)
 
         # A proposal that only shows the point to be right is not counted.
         is_free = verdict.is_small & measured.feasible & (measured.residual <= self.tol)
-        rounds = last.rounds + (is_whole & ~is_free) * response.steps
+        rounds = last.rounds + (is_whole & ~is_free) * solution.steps
         status = status_of(measured._replace(is_final=~is_first), rounds, self.stopping)
         hands_back = is_accepted & (last.products >= self.budget)
         hands_back &= self.plan.factorise is Factorise.NEVER
 
         # After a cut, so much damping would have given a step of about that length.
-        move = response.x - last.point.x
+        move = solution.x - last.point.x
         more = ratio(proposal.first_order, inner(proposal.scaling * move, move))
         damping = where(is_whole, SHORT * last.damping, last.damping + more * (1 / last.length - 1))
-        subgradient = trial.gradient + self.problem.splitting.adjoint(response.pair.multiplier)
+        subgradient = trial.gradient + self.problem.splitting.adjoint(solution.pair.multiplier)
         kept = last._replace(
             point=trial,
             subgradient=where(is_whole, subgradient, jnp.nan),
-            pair=response.pair,
+            pair=solution.pair,
             damping=where(verdict.is_small | is_first, 0, damping),
             record=jnp.fmin(last.record, distance),
             curves=curves,
@@ -368,7 +373,7 @@ class _Search:
             was_small=was_small,
             idle=idle,
             seeks_face=last.seeks_face | probes,
-            has_ray=last.has_ray | response.has_ray,
+            has_ray=last.has_ray | solution.has_ray,
             is_probe=probes,
             goes_on=(status == RUNNING) & ~hands_back,
         )

@@ -21,14 +21,15 @@ from fgjax.optimality.error import Sizes, row_error
 from fgjax.optimality.proofs import is_infeasible, is_ray
 from fgjax.optimality.scaling import longest_step, reaching, shortest_steps, steps_for
 from fgjax.steps.line_search import FLAT, SHORT, level_length
-from fgjax.steps.model import Goal, Model, Response
+from fgjax.steps.model import Goal, Model, ModelSolution
 
 _NEAR = 1e4, 1e-10  # ρ and the damping over the metric, where the face is thought to be right
 _FAR = 1e0, 1e-3  # the same once a short step has shown that it is not
 _FACTOR = 100.0  # by which either changes; also what rounding takes from a non-separable prox
 _DIGITS = 1e-9  # the relative error to reach whatever `tol` is, since zeros need more than F does
-_ROUGH = 1e-3  # of its gain, that a response may miss if it cannot be the last
+_ROUGH = 1e-3  # of its gain, that a solution may miss if it cannot be the last
 _PATIENCE = 8  # updates of the multipliers in which the error must halve
+_SHORTEST = 0.75  # a power of eps: a shorter prox step would be lost in the rounding of its image
 _REACH = 1e3  # times `x_scale`: after a longer move the model and its scaling are stale
 
 
@@ -40,10 +41,10 @@ class _Iterate(NamedTuple):
     least_damping: jax.Array  # that the rounding of the data has made necessary
     is_hopeful: jax.Array  # whether the first face may still be right
     was_small: jax.Array  # whether the last step was within the tolerance
-    miss: jax.Array  # the squared primal residual at the last update
+    primal_residual: jax.Array  # the squared primal residual at the last update
     record: jax.Array  # the error when it last halved
     idle: jax.Array
-    response: Response
+    solution: ModelSolution
     goes_on: jax.Array
 
 
@@ -77,21 +78,22 @@ class Polish:
             steps_for(self.splitting, self.metric),
         )
         self.shortest = shortest_steps(self.splitting, self.metric, model.hessian.diagonal)
-        self.shortest *= jnp.finfo(x.dtype).eps ** 0.75
+        self.shortest *= jnp.finfo(x.dtype).eps ** _SHORTEST
         self.x_scale = reaching(model.x_scale, x)
         self.tol = jnp.minimum(goal.tol / ROUNDINGS, _DIGITS)
         self.has_gap = False  # whether the start is the end of the central path
 
     def run(
         self, multipliers: jax.Array, gap: jax.Array | None = None, is_brief: bool = False
-    ) -> Response:
+    ) -> ModelSolution:
         """The model's minimiser, from these multipliers.
 
-        With a finite duality `gap`, the start is itself a response. If that is good enough and the
+        With a finite duality `gap`, the start is itself a solution. If that is good enough and the
         polish `is_brief`, only a few steps try to better it.
         """
         zero, no, count = jnp.zeros_like(self.model.value), jnp.asarray(False), jnp.int32(0)
-        never, none = zero + jnp.inf, Response.none(self.model.x, Pair(multipliers, self.image))
+        never = zero + jnp.inf
+        none = ModelSolution.none(self.model.x, Pair(multipliers, self.image))
         self.has_gap = gap is not None
         if gap is not None:
             none = self._at_start(multipliers, gap, none)
@@ -105,21 +107,23 @@ class Polish:
             least_damping=zero,
             is_hopeful=~no,
             was_small=no,
-            miss=never,
+            primal_residual=never,
             record=never,
             idle=count,
-            response=none,
+            solution=none,
             goes_on=self.goal.steps > 0,
         )
 
         def advance(last: _Iterate) -> _Iterate:
             return select(is_live(last.goes_on), self._reviewed(last, self._step(last)), last)
 
-        found = jax.lax.while_loop(lambda at: worst_member(at.goes_on), advance, start).response
+        found = jax.lax.while_loop(lambda at: worst_member(at.goes_on), advance, start).solution
         return found._replace(x=self.splitting.closed(found.x))
 
-    def _at_start(self, multipliers: jax.Array, gap: jax.Array, none: Response) -> Response:
-        """The start as a response. Its error is the gap, and what the residuals could hide."""
+    def _at_start(
+        self, multipliers: jax.Array, gap: jax.Array, none: ModelSolution
+    ) -> ModelSolution:
+        """The start as a solution. Its error is the gap, and what the residuals could hide."""
         model, splitting, tol = self.model, self.splitting, self.goal.tol
         pair = Pair(multipliers, splitting.nearest(self.image))
         x = splitting.own_point(self.start, pair)
@@ -157,7 +161,7 @@ class Polish:
         system = System(hessian, face.parts(), floor)
         least = system.shift + least_shift(system.diagonal())
         shift = least + at.damping * self.metric
-        products = self.goal.products - at.response.products
+        products = self.goal.products - at.solution.products
         effort = Effort(products, max(model.eps, _DIGITS) * tolerance, _ROUGH**2, tolerance)
         answer = solver_for(system._replace(shift=shift))(-residual, effort)
         has_failed = ~jnp.isfinite(inner(residual, answer.solution))
@@ -189,7 +193,7 @@ class Polish:
         verdict = decrement, error, sizes, has_held, has_failed
         return _Step(answer._replace(solution=way), length, *ends, *verdict)
 
-    def _response(self, step: _Step, last: Response) -> tuple[Response, jax.Array]:
+    def _solution(self, step: _Step, last: ModelSolution) -> tuple[ModelSolution, jax.Array]:
         """The point at the end of a step, and whether its rows are met."""
         model, splitting, pair, tol = self.model, self.splitting, step.pair, self.goal.tol
         x = splitting.own_point(self.start + step.move, pair)
@@ -203,8 +207,8 @@ class Polish:
             slack += inner((image - pair.point) / self.steps, is_row * (image - pair.point))
             rows = self._rows(x, pair.point, image)
         counts = last.steps + 1, last.products + step.answer.products
-        response = Response(x, pair, step.error + slack, rows, step.sizes, *counts, *last[-3:])
-        return response, (rows <= tol) & (slack <= step.sizes.tolerance(tol / _FACTOR))
+        solution = ModelSolution(x, pair, step.error + slack, rows, step.sizes, *counts, *last[-3:])
+        return solution, (rows <= tol) & (slack <= step.sizes.tolerance(tol / _FACTOR))
 
     def _proofs(self, step: _Step, x: jax.Array, is_stuck: jax.Array) -> tuple[jax.Array, ...]:
         """Whether the step proves that there is no point, or a ray; and whether it went too far."""
@@ -218,8 +222,8 @@ class Polish:
                     inner(terms[0], model.x_scale), inner(terms[1], model.x_scale), jnp.inf
                 )
 
-            held = step.pair.multiplier
-            growth = where(imbalance(held) < imbalance(growth), held, growth)
+            multiplier = step.pair.multiplier
+            growth = where(imbalance(multiplier) < imbalance(growth), multiplier, growth)
         claim = x, step.pair.point, growth
         infeasible = is_infeasible(splitting, *claim, model.x_scale, model.eps, is_stuck)
         if not self.goal.seeks_ray:
@@ -230,8 +234,8 @@ class Polish:
 
     def _reviewed(self, at: _Iterate, step: _Step) -> _Iterate:
         """Keep the best response, move the multipliers if the face has held, and retune."""
-        model, goal, splitting, last = self.model, self.goal, self.splitting, at.response
-        now, is_met = self._response(step, last)
+        model, goal, splitting, last = self.model, self.goal, self.splitting, at.solution
+        now, is_met = self._solution(step, last)
         is_small = step.has_held & (step.decrement <= step.sizes.tolerance(goal.tol))
         # A row that a step releases shows only in the next, so two steps must be small.
         is_solved = (at.was_small & is_small) | (not splitting.size)
@@ -241,8 +245,8 @@ class Polish:
             is_solved |= step.has_held & is_met & (step.decrement <= _ROUGH * gain)
 
         total = now.distance(goal.tol)
-        miss = inner(step.violations / self.steps, step.violations)
-        is_stuck = step.has_held & ~is_met & (miss > at.miss / 2)
+        primal_residual = inner(step.violations / self.steps, step.violations)
+        is_stuck = step.has_held & ~is_met & (primal_residual > at.primal_residual / 2)
         infeasible, has_ray, is_far = self._proofs(step, now.x, is_stuck)
         now = now._replace(is_solved=is_solved, is_infeasible=infeasible, has_ray=has_ray)
         is_final = is_solved | infeasible | has_ray | is_far
@@ -259,7 +263,7 @@ class Polish:
         damping = where(step.has_held, at.damping / _FACTOR, at.damping)
         damping = where(step.has_failed, _FACTOR * jnp.maximum(at.damping, model.eps), damping)
         rounding = ROUNDINGS * len(now.x) ** 0.5 * model.eps
-        is_slow = step.has_held & ~is_met & (miss > at.miss / _FACTOR**2)
+        is_slow = step.has_held & ~is_met & (primal_residual > at.primal_residual / _FACTOR**2)
         is_slow |= step.has_failed & (at.least_damping > 0)
         return _Iterate(
             move=step.move,
@@ -269,16 +273,16 @@ class Polish:
             least_damping=where(step.has_failed, rounding, at.least_damping),
             is_hopeful=at.is_hopeful & ~is_lost & ~step.has_held,
             was_small=is_small,
-            miss=where(step.has_held, miss, at.miss),
+            primal_residual=where(step.has_held, primal_residual, at.primal_residual),
             record=where(idle == 0, jnp.minimum(total, at.record), at.record),
             idle=idle,
-            response=now,
+            solution=now,
             goes_on=goes_on,
         )
 
 
-def newton_step(model: Model, pair: Pair, goal: Goal) -> Response:
-    """The response where there is no set or penalty, and another will follow: one linear solve."""
+def newton_step(model: Model, pair: Pair, goal: Goal) -> ModelSolution:
+    """The solution where there is no set or penalty, and another will follow: one linear solve."""
     x, gradient, hessian = model.x, model.gradient, model.hessian
     eps, sizes = jnp.finfo(x.dtype).eps, model.sizes(x, 0 * x, 0.0)
     tolerance = sizes.tolerance(jnp.minimum(goal.tol, _DIGITS))
@@ -300,4 +304,4 @@ def newton_step(model: Model, pair: Pair, goal: Goal) -> Response:
     error = where(is_solved, inner(left, _FACTOR * move), jnp.inf)
     no = jnp.asarray(False)
     verdict = is_solved, no, no
-    return Response(x + move, pair, error, 0 * boost, sizes, jnp.int32(1), products, *verdict)
+    return ModelSolution(x + move, pair, error, 0 * boost, sizes, jnp.int32(1), products, *verdict)

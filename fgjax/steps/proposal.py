@@ -26,8 +26,8 @@ from fgjax.optimality.error import row_sizes, slackness
 from fgjax.optimality.scaling import x_scale_for
 from fgjax.optimality.splitting import Block
 from fgjax.solve.state import Point
-from fgjax.steps.interior_point import InteriorPoint, PathEnd, is_curved
-from fgjax.steps.model import Goal, Model, Response
+from fgjax.steps.interior_point import InteriorPoint, PathEnd, is_not_polyhedral
+from fgjax.steps.model import Goal, Model, ModelSolution
 from fgjax.steps.polish import Polish, newton_step
 from fgjax.steps.wide import WideProblem
 
@@ -43,22 +43,24 @@ class Request(NamedTuple):
 
 
 class Proposal(NamedTuple):
-    """A response, and what its model expects on the way there."""
+    """A solution, and what its model expects on the way there."""
 
-    response: Response
+    solution: ModelSolution
     diagonal: jax.Array  # H's
     scaling: jax.Array  # of the damping
     curved: jax.Array  # H times the move
     first_order: jax.Array  # the gain if f had no curvature
     gain: jax.Array
-    rounding_curved: jax.Array  # H times the move that rounds the response for the caller
+    rounding_curved: jax.Array  # H times the move that rounds the solution for the caller
     rounding_loss: jax.Array  # what that move adds to F
 
     @staticmethod
     def none(x: jax.Array, pair: Pair) -> "Proposal":
         """A stand-in, which proposes x itself."""
         zeros, never = jnp.zeros_like(x), jnp.full((), jnp.inf, x.dtype)
-        return Proposal(Response.none(x, pair), zeros, zeros, zeros, never, never, zeros, never)
+        return Proposal(
+            ModelSolution.none(x, pair), zeros, zeros, zeros, never, never, zeros, never
+        )
 
 
 def propose(
@@ -84,23 +86,23 @@ def propose(
     model = Model(splitting, x, at.value, gradient, curvature, at.penalty, *facts)
 
     if not (splitting.size or problem.is_quadratic):
-        response = newton_step(model, pair, goal)
+        solution = newton_step(model, pair, goal)
     elif problem.plan.has_barrier:
-        response = _along_the_central_path(model, multipliers, request.seeks_face, goal)
+        solution = _along_the_central_path(model, multipliers, request.seeks_face, goal)
     else:
-        response = Polish(model, x, goal).run(multipliers)
-    proposal = _expected(problem, model, at, response, scaling, goal.tol)
+        solution = Polish(model, x, goal).run(multipliers)
+    proposal = _expected(problem, model, at, solution, scaling, goal.tol)
     # The damping is no part of f, whose value and gradient this product is to correct.
     return proposal._replace(rounding_curved=(request.damping == 0) * proposal.rounding_curved)
 
 
 def _along_the_central_path(
     model: Model, multipliers: jax.Array, seeks_face: jax.Array, goal: Goal
-) -> Response:
+) -> ModelSolution:
     """The interior-point method where it `seeks_face`, and then the polish."""
     # The polish is slow on a degenerate face that is curved or large, so the path's end may do.
-    has_curves = any(map(is_curved, model.splitting.blocks))
-    may_end = has_curves or model.hessian.sparsity is not None
+    has_cones = any(map(is_not_polyhedral, model.splitting.blocks))
+    may_end = has_cones or model.hessian.sparsity is not None
     unknown = jnp.full_like(model.value, jnp.inf) if may_end else None
     as_given = PathEnd(model.x, multipliers, jnp.int32(0), unknown, jnp.asarray(False))
 
@@ -117,36 +119,41 @@ def _along_the_central_path(
     costs = [splitting.value(splitting.nearest(splitting.image(v))) for v in (x, 0 * x)]
     model = model._replace(penalty=jnp.minimum(abs(model.penalty), largest(costs)))
     left = where(is_infeasible, jnp.minimum(goal.steps, 1), goal.steps - steps)
-    response = Polish(model, x, goal._replace(steps=left)).run(multipliers, gap, has_curves)
-    is_infeasible |= response.is_infeasible
-    return response._replace(steps=response.steps + steps, is_infeasible=is_infeasible)
+    solution = Polish(model, x, goal._replace(steps=left)).run(multipliers, gap, has_cones)
+    is_infeasible |= solution.is_infeasible
+    return solution._replace(steps=solution.steps + steps, is_infeasible=is_infeasible)
 
 
 def _expected(
-    problem: WideProblem, model: Model, at: Point, response: Response, scaling: jax.Array, tol: Any
+    problem: WideProblem,
+    model: Model,
+    at: Point,
+    solution: ModelSolution,
+    scaling: jax.Array,
+    tol: Any,
 ) -> Proposal:
-    splitting, hessian, pair = model.splitting, model.hessian, response.pair
-    move, rounded = response.x - at.x, problem.rounded(response.x)
-    curved, rounding_curved = hessian.product(move), hessian.product(rounded - response.x)
+    splitting, hessian, pair = model.splitting, model.hessian, solution.pair
+    move, rounded = solution.x - at.x, problem.rounded(solution.x)
+    curved, rounding_curved = hessian.product(move), hessian.product(rounded - solution.x)
     curvature = abs(inner(move, curved))
     if not model.is_quadratic:  # where f is flat, the solver's own shift has ended the move
         residual = model.gradient + splitting.adjoint(pair.multiplier)
         curvature = jnp.maximum(curvature, -inner(residual, move))
     gain = abs(slackness(splitting, at.penalty, splitting.image(at.x), pair)) + curvature / 2
-    # Where x misses a constraint, F is too low by up to the multiplier times the miss.
+    # Where x violates a constraint, F is too low by up to the multiplier times the violation.
     credit = inner(abs(splitting.of_coupled(pair.multiplier)), at.violations)
     first_order = gain + curvature / 2 + 2 * credit
 
-    loss = abs(inner(rounded - response.x, rounding_curved)) / 2
+    loss = abs(inner(rounded - solution.x, rounding_curved)) / 2
     off_kink = functools.partial(_off_kink, rounded, model.eps)
     loss += splitting.map(off_kink, pair.point, pair.multiplier).sum()
     if model.is_quadratic and hessian.is_formed is True and hessian.sparsity is None:
-        loss += _hidden_by_concavity(model, response.x, tol)
+        loss += _hidden_by_concavity(model, solution.x, tol)
     if splitting.coupled and rounded.dtype != problem.dtype:
-        rows = _rows_once_rounded(model, response, rounded, tol)
-        response = response._replace(rows=jnp.maximum(response.rows, rows))
+        rows = _rows_once_rounded(model, solution, rounded, tol)
+        solution = solution._replace(rows=jnp.maximum(solution.rows, rows))
     expected = curved, first_order, gain, rounding_curved, loss
-    return Proposal(response, hessian.diagonal, scaling, *expected)
+    return Proposal(solution, hessian.diagonal, scaling, *expected)
 
 
 def _off_kink(
@@ -180,16 +187,16 @@ def _hidden_by_concavity(model: Model, x: jax.Array, tol: jax.Array) -> jax.Arra
 
 
 def _rows_once_rounded(
-    model: Model, response: Response, rounded: jax.Array, tol: jax.Array
+    model: Model, solution: ModelSolution, rounded: jax.Array, tol: jax.Array
 ) -> jax.Array:
     """What a far point loses of its rows by the rounding, and of F with them, on `tol`'s scale."""
-    splitting, (multipliers, points) = model.splitting, response.pair
+    splitting, (multipliers, points) = model.splitting, solution.pair
     sizes, moved = (
         row_sizes(splitting, points, model.x_scale),
-        splitting.linear(rounded - response.x),
+        splitting.linear(rounded - solution.x),
     )
     lost = jnp.minimum(abs(splitting.violations(splitting.image(rounded))), abs(moved))
     prices = splitting.mask(lambda b: b.is_coupled and b.term.penalty is None) * multipliers
-    allowed = response.sizes.tolerance(tol) + ROUNDINGS * model.eps * inner(abs(prices), sizes)
+    allowed = solution.sizes.tolerance(tol) + ROUNDINGS * model.eps * inner(abs(prices), sizes)
     of_value = tol * ratio(abs(inner(prices, moved)), ROUNDINGS * allowed)
     return jnp.maximum(tol**0.5 * largest(ratio(lost, sizes)), of_value)
