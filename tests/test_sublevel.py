@@ -110,6 +110,22 @@ def test_a_batch_of_entropy_floors_on_a_simplex():
 
 
 @slow
+def test_a_risk_limit_takes_about_as_many_steps_as_a_cone_would():
+    rng, size = np.random.default_rng(5), 30
+    roots, means = rng.normal(size=(8, size, size)), rng.normal(size=(8, size))
+    risks = np.sum(roots.mean(axis=2) ** 2, axis=1)  # of even shares
+
+    def solve(R, mean, risk):
+        limits = [Simplex(), Sublevel(lambda w: jnp.sum((R @ w) ** 2), risk)]
+        return fg.minimize(lambda w: -mean @ w, jnp.ones(size), constraint=limits)
+
+    found, w = fg.batch(solve)(roots, means, risks), cp.Variable(size, nonneg=True)
+    assert found.rounds.max() <= 30
+    for member, R, mean, risk in zip(members(found), roots, means, risks, strict=True):
+        assert agrees(member, w, -mean @ w, [cp.sum(w) == 1, cp.norm(R @ w) <= risk**0.5])
+
+
+@slow
 def test_several_limits_with_rows_and_a_penalty_on_a_pytree():
     rng = np.random.default_rng(4)
     A, target = rng.normal(size=(3, 4, N)), 3 * rng.normal(size=N)

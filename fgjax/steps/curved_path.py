@@ -52,6 +52,7 @@ def follow(
 
     method = InteriorPoint(model_at(start.x, guards))
     end = method.run(jnp.minimum(limit, _MOST_STEPS), tol, model_at)
+    assert end.gap is not None
     at = problem.linearised(_inside(problem, end.x))[0]
     prices = _EXACT * abs(problem.splitting.of_coupled(end.multipliers))
     gain = start.fall_to(at) + inner(prices, start.violations - at.violations)
