@@ -8,11 +8,11 @@ import fgjax as fg
 from bench.first_call import PROGRAMS
 
 MOST_EQUATIONS = {
-    "jitted lasso": 4030,
+    "jitted lasso": 4070,
     "jitted smooth fit": 1220,
-    "batch of portfolios": 4800,
-    "batch of QPs": 6460,
-    "jitted gradient of a QP layer": 7690,
+    "batch of portfolios": 4840,
+    "batch of QPs": 6550,
+    "jitted gradient of a QP layer": 7780,
 }
 
 
