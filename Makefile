@@ -3,8 +3,11 @@ VENV := .venv
 BIN := $(VENV)/bin
 # Two workers already fill two cores, where more BLAS threads would only spin.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal
+# What a new JAX is likeliest to break: our own primitives and rules, and one solve of each route.
+NEWEST := .venv-newest
+SAMPLE := $(patsubst %,tests/test_%.py,platforms kernels tiling islands tableau lapack accelerator)
 
-.PHONY: demo test test-slow lint notebooks docs package bench clean
+.PHONY: demo test test-slow test-newest lint notebooks docs package bench clean
 
 demo: $(VENV)/demo.ready
 	$(BIN)/python notebooks/quickstart.py
@@ -16,6 +19,13 @@ test: $(VENV)/test.ready
 test-slow: $(VENV)/test.ready
 	$(PYTEST) -m "slow and not accuracy"
 	FGJAX_DEFAULT_FLAGS=1 $(PYTEST) -m "slow and accuracy"
+
+# The newest JAX needs a newer Python than the oldest that fgjax supports.
+test-newest:
+	"$$(.ci/newest-python)" -m venv --clear $(NEWEST)
+	$(NEWEST)/bin/python -m pip install --quiet jax optax chex pytest pytest-xdist
+	$(NEWEST)/bin/python -c 'import jax; jax.print_environment_info()'
+	$(subst $(VENV)/,$(NEWEST)/,$(PYTEST)) $(SAMPLE)
 
 lint: $(VENV)/dev.ready
 	$(BIN)/ruff check .
@@ -44,7 +54,7 @@ bench-%: $(VENV)/bench.ready
 	$(BIN)/python -m bench.$*
 
 clean:
-	rm -rf $(VENV) build dist
+	rm -rf $(VENV) $(NEWEST) build dist
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
