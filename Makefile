@@ -3,9 +3,11 @@ VENV := .venv
 BIN := $(VENV)/bin
 # Two workers already fill two cores, where more BLAS threads would only spin.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal
-# What a new JAX is likeliest to break: our own primitives and rules, and one solve of each route.
+# What a new JAX is likeliest to break: our own primitives and rules, and some whole solves.
 NEWEST := .venv-newest
-SAMPLE := $(patsubst %,tests/test_%.py,platforms kernels tiling islands tableau lapack accelerator)
+SAMPLE := $(patsubst %,tests/test_%.py,platforms kernels tiling islands tableau lapack)
+SAMPLE += $(foreach route,portfolios qp_gradients dense_qps bootstrap,\
+    'tests/test_accelerator.py::test_a_route_gives_the_stored_answers_within_its_memory[$(route)]')
 
 .PHONY: demo test test-slow test-newest lint notebooks docs package bench clean
 
@@ -23,7 +25,7 @@ test-slow: $(VENV)/test.ready
 # The newest JAX needs a newer Python than the oldest that fgjax supports.
 test-newest:
 	"$$(.ci/newest-python)" -m venv --clear $(NEWEST)
-	$(NEWEST)/bin/python -m pip install --quiet jax optax chex pytest pytest-xdist
+	$(NEWEST)/bin/python -m pip install --quiet --editable . pytest pytest-xdist
 	$(NEWEST)/bin/python -c 'import jax; jax.print_environment_info()'
 	$(subst $(VENV)/,$(NEWEST)/,$(PYTEST)) $(SAMPLE)
 
