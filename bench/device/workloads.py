@@ -144,7 +144,10 @@ def completion():
         def misfit(x):
             return jnp.sum((mask * (x - truth)) ** 2) / 2
 
-        return fg.minimize(misfit, jnp.zeros_like(truth), constraint=S.NuclearBall(radius))
+        # At a minimum of 0, the error in x goes as the root of the tolerance.
+        return fg.minimize(
+            misfit, jnp.zeros_like(truth), constraint=S.NuclearBall(radius), tol=1e-6
+        )
 
     return Workload(solve, data.single([truth], [mask]))
 
