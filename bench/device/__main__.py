@@ -18,6 +18,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+import fgjax as fg
 from bench import machine
 from bench.device.page import OURS, right
 from bench.device.peers import TOLERANCES, peers_for
@@ -69,9 +70,10 @@ def started(job, pool):
     workload = workload_for(job.workload)
     solver = workload.ours if job.solver == OURS else peers_for(job.workload, workload)[job.solver]
     settings, start = () if job.solver == OURS else (np.float32(0),), time.perf_counter()
+    over = jax.vmap if job.solver == "jaxopt" else fg.batch  # the others need tiles to fit
     try:
         with jax.default_matmul_precision(None if job.solver == OURS else "highest"):
-            function = workload.batched(solver, len(settings))
+            function = workload.batched(solver, len(settings), over)
             lowered = function.lower(*workload.shapes(job.problems), *settings)
     except Exception as failure:
         failed = concurrent.futures.Future()

@@ -43,13 +43,13 @@ def portfolio_by_jaxopt(q, P, tol):
 
     step = 1 / jnp.linalg.norm(jax.lax.stop_gradient(P), jnp.inf)  # no search, which `vmap` slows
     solver = jaxopt.ProjectedGradient(
-        lambda w, q: w @ (P @ w / 2 + q),
+        lambda w, q, P: w @ (P @ w / 2 + q),
         jaxopt.projection.projection_simplex,
         stepsize=lambda _: step,
         tol=tol,
         maxiter=MOST_STEPS,
     )
-    return solver.run(jnp.ones_like(q) / len(q), 1.0, q).params, True
+    return solver.run(jnp.ones_like(q) / len(q), 1.0, q, P).params, True
 
 
 def code_by_jaxopt(D, y, tol):

@@ -65,9 +65,9 @@ class Workload(NamedTuple):
         gradients, (_, converged) = jax.grad(pulled, has_aux=True)(moving)
         return gradients, converged
 
-    def batched(self, solver, settings=0):
+    def batched(self, solver, settings=0, over=fg.batch):
         member = functools.partial(self.member, solver)
-        return jax.jit(fg.batch(member, (None, 0) + (None,) * settings))
+        return jax.jit(over(member, (None, 0) + (None,) * settings))
 
 
 def pull(shape):
