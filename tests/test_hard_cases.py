@@ -354,3 +354,18 @@ def test_the_largest_ellipsoid_inside_two_others(call):
     found = call(solve)(A, B)
     assert found.converged
     np.testing.assert_allclose(found.value, least, rtol=2e-4)
+
+
+@pytest.mark.slow
+def test_a_derivative_at_the_origin_between_nearly_opposite_rows():
+    """Three of the four slopes at the solution are only rounding, and must set no scale."""
+    extra = np.array([[1, 0.5, 0, -0.5], [1, 0.5, 0, -0.5], [-1, 1, 0, 1]])
+    P, q = np.eye(4) + extra.T @ extra, np.array([-1.0, 0, 0, 0])
+    rows = np.array([[2, 2, -1, 2], [-1.9375, -2, 1, -2], [-3, -2, 1, -1], [-3, 0, 0, -3]])
+
+    def solve(q):
+        limits = S.Polyhedron(rows, upper=np.array([0, 0, 0.5, 0.5]))
+        return fg.minimize(quadratic, jnp.zeros(4), (P, q), constraint=limits, route="dense").x
+
+    system = np.block([[P, rows[:2].T], [rows[:2], np.zeros((2, 2))]])
+    np.testing.assert_allclose(jax.jacfwd(solve)(q), -np.linalg.inv(system)[:4, :4], atol=1e-3)

@@ -128,7 +128,10 @@ def _steps(
     x, slopes, diagonal, (multipliers, points) = jax.lax.stop_gradient(
         (x, slopes, abs(diagonal), pair)
     )
-    x_scale = x_scale_for(splitting, equilibrate(splitting).columns, ratio(slopes, diagonal), x)
+    # At a solution many slopes are only rounding, so the largest alone says how far f reaches.
+    columns = equilibrate(splitting).columns
+    reach = largest(ratio(slopes, diagonal) / columns)
+    x_scale = x_scale_for(splitting, columns, reach * columns, x)
     slopes = abs(slopes) + splitting.adjoint_magnitude(
         splitting.mask(lambda block: block.term.penalty is not None) * multipliers
     )

@@ -36,6 +36,7 @@ _SHORT, _WIDENING, _MOST_STARTS = 0.05, 30.0, 4  # a step that calls for a start
 _SPARSE_DUAL = 40, 10  # a sparse factor bears so much less dual weight; in roundings where f curves
 _DIVERGENCE = 1e8  # of the gap: the rows conflict, which the polish can still prove from here
 FAILURE = 100.0  # the growth of the primal regularisation when the matrix is not definite
+_RECOVERY = 0.3  # the share of that which outlasts a step, since the failure may not come again
 
 Remodel = Callable[[jax.Array, jax.Array], Model]
 
@@ -327,7 +328,7 @@ class InteriorPoint:
         return last._replace(
             point=point,
             infeasibility=infeasibility,
-            boost=last.boost * where(is_sound, 1, FAILURE),
+            boost=jnp.maximum(last.boost * where(is_sound, _RECOVERY, FAILURE), 1),
             record=where(idle == 0, error, last.record),
             idle=idle,
             steps=last.steps + 1,

@@ -72,6 +72,7 @@ class ModelSolution(NamedTuple):
     is_solved: jax.Array
     is_infeasible: jax.Array
     has_ray: jax.Array  # along which the model falls for ever
+    conflict: jax.Array  # the slackness that is no error, since no point meets the rows exactly
 
     def distance(self, tol: jax.Array) -> jax.Array:
         """The error and the primal residual as one amount of F."""
@@ -82,4 +83,4 @@ class ModelSolution(NamedTuple):
         """A stand-in until there is a solution."""
         zero, no, count = jnp.zeros((), x.dtype), jnp.asarray(False), jnp.int32(0)
         never, sizes = zero + jnp.inf, Sizes(zero, zero, zero)
-        return ModelSolution(x, pair, never, never, sizes, count, count, no, no, no)
+        return ModelSolution(x, pair, never, never, sizes, count, count, no, no, no, zero)

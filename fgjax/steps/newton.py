@@ -321,7 +321,8 @@ class _Search:
             # Rounded rows that conflict leave the same slackness in every gain and in its error.
             unsure: Any = 0
             if self.is_coupled and not self.is_curved:
-                unsure = where(meets_rows & (solution.error < jnp.inf), 2 * solution.error, 0)
+                unsure = 2 * (solution.error + abs(solution.conflict))
+                unsure = where(meets_rows & (unsure < jnp.inf), unsure, 0)
             progresses |= last.length * last.proposal.gain > CLOSE**2 * tolerance + unsure
             progresses |= (last.tries == 0) & (last.damping > 0)
         if last.curves is not None:  # where limits conflict, multipliers and gains grow for ever

@@ -26,6 +26,7 @@ from fgjax.steps.model import Goal, Model, ModelSolution
 _NEAR = 1e4, 1e-10  # ρ and the damping over the metric, where the face is thought to be right
 _FAR = 1e0, 1e-3  # the same once a short step has shown that it is not
 _FACTOR = 100.0  # by which either changes; also what rounding takes from a non-separable prox
+_RIGID = 1e16  # a ρ that closes any rows which float64 can tell from dependent ones
 _DIGITS = 1e-9  # the relative error to reach whatever `tol` is, since zeros need more than F does
 _ROUGH = 1e-3  # of its gain, that a solution may miss if it cannot be the last
 _PATIENCE = 8  # updates of the multipliers in which the error must halve
@@ -41,6 +42,7 @@ class _Iterate(NamedTuple):
     least_damping: jax.Array  # that the rounding of the data has made necessary
     is_hopeful: jax.Array  # whether the first face may still be right
     was_small: jax.Array  # whether the last step was within the tolerance
+    is_stuck: jax.Array  # whether the last update of the multipliers left the rows as they were
     primal_residual: jax.Array  # the squared primal residual at the last update
     record: jax.Array  # the error when it last halved
     idle: jax.Array
@@ -107,6 +109,7 @@ class Polish:
             least_damping=zero,
             is_hopeful=~no,
             was_small=no,
+            is_stuck=no,
             primal_residual=never,
             record=never,
             idle=count,
@@ -117,8 +120,24 @@ class Polish:
         def advance(last: _Iterate) -> _Iterate:
             return select(is_live(last.goes_on), self._reviewed(last, self._step(last)), last)
 
-        found = jax.lax.while_loop(lambda at: worst_member(at.goes_on), advance, start).solution
-        return found._replace(x=self.splitting.closed(found.x))
+        end = jax.lax.while_loop(lambda at: worst_member(at.goes_on), advance, start)
+        found = self._without_conflict(end) if self.splitting.coupled else end.solution
+        conflict = found.conflict if self.splitting.coupled else zero
+        return found._replace(x=self.splitting.closed(found.x), conflict=conflict)
+
+    def _without_conflict(self, end: _Iterate) -> ModelSolution:
+        """The solution, excused for rows that are met to their rounding and that no ρ could close.
+
+        Rounding has then made dependent rows conflict, and their multipliers grow without end. The
+        point solves the problem whose limits are moved by that rounding.
+        """
+        found, tol = end.solution, self.goal.tol
+        is_excused = end.is_stuck & (end.rho >= _RIGID) & (found.rows <= tol)
+        is_excused &= abs(found.conflict) <= found.sizes.size  # or the multipliers only cancel
+        conflict = where(is_excused, found.conflict, 0)
+        error = found.error - abs(conflict)
+        is_solved = found.is_solved | (is_excused & (error <= found.sizes.tolerance(tol)))
+        return found._replace(error=error, conflict=conflict, is_solved=is_solved)
 
     def _at_start(
         self, multipliers: jax.Array, gap: jax.Array, none: ModelSolution
@@ -199,15 +218,16 @@ class Polish:
         x = splitting.own_point(self.start + step.move, pair)
         snap = step.violations[: len(x)] if splitting.has_own else 0 * x
         image = splitting.image(x)
-        slack = abs(inner(pair.multiplier, image - pair.point))
-        slack += inner(model.hessian.diagonal * snap, snap)
+        slackness = inner(pair.multiplier, image - pair.point)
+        slack = abs(slackness) + inner(model.hessian.diagonal * snap, snap)
         rows = jnp.zeros_like(slack)
         if splitting.size > splitting.has_own * len(x):
             is_row = splitting.mask(lambda block: block.is_row)
             slack += inner((image - pair.point) / self.steps, is_row * (image - pair.point))
             rows = self._rows(x, pair.point, image)
         counts = last.steps + 1, last.products + step.answer.products
-        solution = ModelSolution(x, pair, step.error + slack, rows, step.sizes, *counts, *last[-3:])
+        found = x, pair, step.error + slack, rows, step.sizes
+        solution = ModelSolution(*found, *counts, *last[-4:-1], slackness)
         return solution, (rows <= tol) & (slack <= step.sizes.tolerance(tol / _FACTOR))
 
     def _proofs(self, step: _Step, x: jax.Array, is_stuck: jax.Array) -> tuple[jax.Array, ...]:
@@ -273,6 +293,7 @@ class Polish:
             least_damping=where(step.has_failed, rounding, at.least_damping),
             is_hopeful=at.is_hopeful & ~is_lost & ~step.has_held,
             was_small=is_small,
+            is_stuck=is_stuck,
             primal_residual=where(step.has_held, primal_residual, at.primal_residual),
             record=where(idle == 0, jnp.minimum(total, at.record), at.record),
             idle=idle,
@@ -303,5 +324,5 @@ def newton_step(model: Model, pair: Pair, goal: Goal) -> ModelSolution:
     left = _FACTOR * least * move
     error = where(is_solved, inner(left, _FACTOR * move), jnp.inf)
     no = jnp.asarray(False)
-    verdict = is_solved, no, no
+    verdict = is_solved, no, no, 0 * boost
     return ModelSolution(x + move, pair, error, 0 * boost, sizes, jnp.int32(1), products, *verdict)

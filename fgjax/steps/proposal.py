@@ -139,7 +139,8 @@ def _expected(
     if not model.is_quadratic:  # where f is flat, the solver's own shift has ended the move
         residual = model.gradient + splitting.adjoint(pair.multiplier)
         curvature = jnp.maximum(curvature, -inner(residual, move))
-    gain = abs(slackness(splitting, at.penalty, splitting.image(at.x), pair)) + curvature / 2
+    slack = slackness(splitting, at.penalty, splitting.image(at.x), pair) + solution.conflict
+    gain = abs(slack) + curvature / 2
     # Where x violates a constraint, F is too low by up to the multiplier times the violation.
     credit = inner(abs(splitting.of_coupled(pair.multiplier)), at.violations)
     first_order = gain + curvature / 2 + 2 * credit
