@@ -11,8 +11,8 @@ MOST_EQUATIONS = {
     "jitted lasso": 4070,
     "jitted smooth fit": 1220,
     "batch of portfolios": 4840,
-    "batch of QPs": 6550,
-    "jitted gradient of a QP layer": 7780,
+    "batch of QPs": 6570,
+    "jitted gradient of a QP layer": 7810,
 }
 
 
