@@ -4,11 +4,9 @@ Pin it to one core (`taskset -c 0`). docs/training_benchmarks.md gives the metho
 """
 
 import argparse
-import functools
 import json
 import math
 import platform
-import statistics
 import time
 from pathlib import Path
 
@@ -17,16 +15,12 @@ import numpy as np
 import optax
 
 from bench import training_report
-from bench.report import save
-from bench.training_optimizers import MAIN, OTHERS, WRAPPED
-from bench.training_report import MATRIX_OPTIMIZERS
+from bench.report import load, save
+from bench.training_optimizers import BFLOAT16, ENTRIES, RATE_TRIALS
+from bench.training_report import STRETCH, TIMED
 from bench.training_tasks import TASKS
 
 SEEDS = (0, 1, 2)  # tuning uses the first
-TRIALS = 7
-WIDE_TRIALS = 4  # of the rate alone
-STRETCH = 50  # steps between evaluations
-USUAL_RATES = (0.025, 0.05, 0.1)
 
 
 class Runs:
@@ -35,7 +29,7 @@ class Runs:
     def __init__(self, title, cache):
         self.title, self.task, self.cache = title, TASKS[title](), cache
         self.init, self.loss = jax.jit(self.task.init), jax.jit(self.task.loss)
-        self.entries = MAIN | OTHERS | WRAPPED
+        self.entries = ENTRIES[title]
         self.programs = {name: self._programs(entry) for name, entry in self.entries.items()}
         self.done = json.loads(cache.read_text()) if cache and cache.exists() else {}
 
@@ -114,62 +108,86 @@ class Runs:
             trials.append(self.trial(name, rate, setting))
         return self.result(name, trials)
 
-    def costs(self, results, repeats):
-        """Median CPU seconds a step, gradient included, and the state's size over the model's.
+    def copies(self, name, result):
+        """The size of the optimizer's state over that of the model."""
+        params = jax.eval_shape(self.init, jax.random.key(0))
+        _, state = self.programs[name][0].eval_shape(params, result["rate"], result["setting"])
+        return size_of(state) / size_of(params)
+
+    def times(self, results, repeats):
+        """The least CPU seconds a step, gradient included, in the first stretch and the second.
 
         The optimizers take turns, so that a change in the machine's load reaches all alike.
         """
-        params, batches = self.init(jax.random.key(0)), next(self.batches(0))
-        calls, copies = {}, {}
+        params, batches = self.init(jax.random.key(0)), self.batches(0)
+        stretches = {"first_step_seconds": next(batches), "step_seconds": next(batches)}
+        runs, least = {}, {name: dict.fromkeys(stretches, math.inf) for name in results}
         for name, result in results.items():
             (start, stretch), tuning = self.programs[name], (result["rate"], result["setting"])
-            carry, _ = jax.block_until_ready(stretch(start(params, *tuning), batches, *tuning))
-            calls[name] = functools.partial(stretch, carry, batches, *tuning)
-            copies[name] = size_of(carry[1]) / size_of(params)
-        seconds = {name: [] for name in calls}
+            carry = jax.block_until_ready(start(params, *tuning))
+            runs[name] = stretch.lower(carry, next(batches), *tuning).compile(), carry, tuning
         for _ in range(repeats):
-            for name, call in calls.items():
-                began = time.process_time()
-                jax.block_until_ready(call())
-                seconds[name].append((time.process_time() - began) / STRETCH)
-        return {
-            name: {"step_seconds": statistics.median(seconds[name]), "copies": copies[name]}
-            for name in calls
-        }
+            for name, (stretch, carry, tuning) in runs.items():
+                for key, batch in stretches.items():
+                    began = time.process_time()
+                    carry, _ = jax.block_until_ready(stretch(carry, batch, *tuning))
+                    seconds = (time.process_time() - began) / STRETCH
+                    least[name][key] = min(least[name][key], seconds)
+        return least
 
 
 def size_of(tree):
-    return sum(leaf.nbytes for leaf in jax.tree.leaves(tree))
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
 
-def compared(title, cache, narrow):
-    """Every optimizer on one task. The wide transformer takes its settings from the narrow one."""
-    runs, results = Runs(title, cache), {}
-    is_wide = title == "wide transformer"
-    extras = {"transformer": WRAPPED, "cnn": OTHERS, "mlp": OTHERS}.get(title, {})
-    for name, entry in (MAIN | extras).items():
-        if not is_wide:
-            results[name] = runs.tuned(name, entry.rate, entry.setting, entry.changes, TRIALS)
-        else:
-            start = entry._asdict() if name in MATRIX_OPTIMIZERS else narrow[name]
-            results[name] = runs.tuned(name, start["rate"], start["setting"], (), WIDE_TRIALS)
-    for name, cost in runs.costs(results, 3 if "transformer" in title else 15).items():
-        results[name] |= cost
-    for name in MATRIX_OPTIMIZERS:
-        trials = [runs.trial(name, rate, MAIN[name].setting) for rate in USUAL_RATES]
-        results[f"{name}, defaults"] = results[name] | runs.result(name, trials)
-    parameters = optax.tree.size(jax.eval_shape(runs.init, jax.random.key(0)))
-    return {"parameters": parameters, "optimizers": results}
+def trained(runs, name, tasks):
+    """One optimizer's result. The wide transformer takes a peer's settings from the narrow one."""
+    entry = runs.entries[name]
+    if name in BFLOAT16:
+        rate = tasks[runs.title]["optimizers"][name.split(",")[0]]["rate"]
+        return runs.result(name, [runs.trial(name, rate, entry.setting)])
+    if runs.title == "wide transformer" and entry.changes:
+        narrow = tasks["transformer"]["optimizers"][name]
+        return runs.tuned(name, narrow["rate"], narrow["setting"], (), RATE_TRIALS)
+    return runs.tuned(name, entry.rate, entry.setting, entry.changes, entry.trials)
+
+
+def arguments():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
+    parser.add_argument(
+        "--train",
+        nargs="*",
+        default=[""],
+        metavar="WORD",
+        help="train only the optimizers with one of these words in their name; none to only time",
+    )
+    parser.add_argument("--keep-times", action="store_true", help="do not time the steps")
+    parser.add_argument("--cache", type=Path, help="a file that keeps finished runs, to resume")
+    return parser.parse_args()
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cache", type=Path, help="a file that keeps finished runs, to resume")
-    cache, tasks = parser.parse_args().cache, {}
+    """Replace the chosen parts of the stored results, and keep the others."""
+    options, tasks = arguments(), (load("training") or {"tasks": {}})["tasks"]
     versions = {"Python": platform.python_version(), "JAX": jax.__version__}
-    for title in TASKS:
-        tasks[title] = compared(title, cache, tasks.get("transformer", {}).get("optimizers"))
-        save("training", {"versions": versions | {"optax": optax.__version__}, "tasks": tasks})
+    stored = {"versions": versions | {"optax": optax.__version__}, "tasks": tasks}
+    for title in options.tasks:
+        runs = Runs(title, options.cache)
+        task = tasks.setdefault(title, {"optimizers": {}})
+        task["parameters"] = optax.tree.size(jax.eval_shape(runs.init, jax.random.key(0)))
+        results = task["optimizers"]
+        for name in runs.entries:
+            if any(word in name for word in options.train):
+                result = trained(runs, name, tasks)
+                result["copies"] = runs.copies(name, result)
+                results[name] = results.get(name, {}) | result
+                save("training", stored)
+        if not options.keep_times:
+            timed = {name: results[name] for name in TIMED}
+            for name, times in runs.times(timed, 2 if "transformer" in title else 7).items():
+                results[name] |= times
+            save("training", stored)
     training_report.main()
 
 

@@ -41,10 +41,6 @@ At their best rates `constrained` and descent-ascent end level, to within the no
 gain is that the rate needs little tuning. The limits hold on the training rows only: with so few rows,
 no method keeps them on held-out ones. The defaults of `optimism` and `jitter` were chosen on these three
 tasks, with minibatches drawn independently.
-
-Training loss by rate, with Adam. A loss in brackets is not feasible.
-
-{by_rate}
 """  # noqa: E501
 
 
@@ -80,16 +76,6 @@ def summary_row(title, task, method, rates):
     return row | {"Rates that work": span}
 
 
-def rate_row(title, task, method, rates):
-    figures = list(task["runs"][method].values())[-1]
-    means, kept = np.mean(figures["train loss"], axis=1), losses(task, figures)
-    cells = {
-        f"{rates[i]:g}": f"{means[i]:.3f}" if kept[i] < np.inf else f"({means[i]:.3f})"
-        for i in range(0, len(rates), 2)
-    }
-    return {"Task": title.capitalize(), "Method": method} | cells
-
-
 def section():
     """The section, as Markdown."""
     stored = load("training_constrained")
@@ -101,7 +87,6 @@ def section():
     return TEXT.format(
         jax=stored["jax"],
         summary=table([summary_row(*case) for case in cases]),
-        by_rate=table([rate_row(*case) for case in cases]),
         optimum=convex["optimum"],
         low=low,
         least=errors.min(),

@@ -1,5 +1,6 @@
 """The optimizers that the training benchmark compares, and what is tuned in each."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -9,6 +10,8 @@ import optax
 import fgjax as fg
 
 STEPS = 600
+TRIALS = 7
+RATE_TRIALS = 4  # where only the rate is tuned
 
 
 class Entry(NamedTuple):
@@ -21,6 +24,7 @@ class Entry(NamedTuple):
     evaluated: Callable = fg.optim.eval_params
     scheduled: bool = False  # if so, only the end of a run counts
     steps: int = STEPS
+    trials: int = TRIALS
 
 
 def decayed(rate, steps, warmup, cosine=0.0):
@@ -67,10 +71,9 @@ def muon(steps):
     return scheduled(make, 0.025, setting, changes, steps)
 
 
-def matrix_optimizer(make):
-    setting = {"b1": 0.6, "adam_scale": 3.0, "momentum": 0.8, "weight_decay": 0.1}
-    changes = {"momentum": 0.7}, {"adam_scale": 1.0}, {"weight_decay": 0.01}, {"b1": 0.75}
-    return Entry(make, 0.05, setting, changes)
+def matrix_optimizer(make, **options):
+    """Its defaults, and the weight decay that the manual advises. Only the rate is tuned."""
+    return Entry(functools.partial(make, weight_decay=0.1, **options), 0.05, trials=RATE_TRIALS)
 
 
 def nesterov(rate, warmup, cosine, momentum):
@@ -118,7 +121,7 @@ MAIN = {
     "`accelerated_muon`": matrix_optimizer(fg.optim.accelerated_muon),
     "`accelerated_shampoo`": matrix_optimizer(fg.optim.accelerated_shampoo),
 }
-# Left off the transformers, whose runs are the long ones.
+# Left off the tasks on text, whose runs are the long ones.
 OTHERS = {
     "Nesterov SGD with decay": scheduled(
         nesterov,
@@ -145,4 +148,20 @@ WRAPPED = {
         lambda rate: fg.optim.accelerate(optax.contrib.muon(0.02)), None
     ),
     "`accelerate` as in the manual": Entry(lambda rate: wrapped_muon(0.05), None),
+}
+
+_SHORT = {"mu_dtype": jnp.bfloat16, "root_dtype": jnp.bfloat16}
+# Each runs at the rate that was found for the optimizer named before its comma.
+BFLOAT16 = {
+    "`accelerated_muon`, bfloat16": matrix_optimizer(
+        fg.optim.accelerated_muon, mu_dtype=jnp.bfloat16
+    ),
+    "`accelerated_shampoo`, bfloat16": matrix_optimizer(fg.optim.accelerated_shampoo, **_SHORT),
+}
+ENTRIES = {
+    "transformer": MAIN | WRAPPED | BFLOAT16,
+    "cnn": MAIN | OTHERS | BFLOAT16,
+    "mlp": MAIN | OTHERS | BFLOAT16,
+    "wide transformer": MAIN,
+    "gru": MAIN,
 }

@@ -159,9 +159,33 @@ def transformer(width=64, heads=2, depth=2, alphabet=96):
     return Task(init, logits, *source_text(), 32)
 
 
+def gru(width=64, alphabet=96):
+    """A gated recurrent network that predicts the next character."""
+
+    def init(key):
+        tokens, rest = jax.random.split(key)
+        shapes = (width // 2, 3 * width), (width, 3 * width), (width, alphabet)
+        named = dict(zip(("input", "recurrent", "head"), layers(rest, *shapes), strict=True))
+        return named | {"embedding": jax.random.normal(tokens, (alphabet, width // 2))}
+
+    def logits(params, tokens):
+        def step(state, drive):
+            news, past = (jnp.split(x, 3, -1) for x in (drive, dense(params["recurrent"], state)))
+            reset, keep = (jax.nn.sigmoid(news[i] + past[i]) for i in (0, 1))
+            state = keep * state + (1 - keep) * jnp.tanh(news[2] + reset * past[2])
+            return state, state
+
+        drives = dense(params["input"], params["embedding"])[tokens.T]
+        _, states = jax.lax.scan(step, jnp.zeros((len(tokens), width)), drives)
+        return dense(params["head"], states.swapaxes(0, 1))
+
+    return Task(init, logits, *source_text(), 32)
+
+
 TASKS = {
     "transformer": transformer,
     "cnn": cnn,
     "mlp": mlp,
     "wide transformer": functools.partial(transformer, width=96, heads=3),
+    "gru": gru,
 }

@@ -29,7 +29,8 @@ def test_a_batch_would_be_caught():
 
 def shampoo_step(gradient):
     optimizer = fg.optim.accelerated_shampoo(0.05)
-    return optimizer.update(gradient, optimizer.init(gradient), gradient)[0]
+    _, state = optimizer.update(gradient, optimizer.init(gradient), gradient)
+    return state.memory["x_player"]["matrices"][0]["left_root"]
 
 
 def test_the_blocks_of_shampoo_go_in_turn():

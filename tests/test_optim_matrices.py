@@ -1,4 +1,4 @@
-"""Muon and Shampoo in the x seat: against NumPy, on any tree, and with awkward gradients."""
+"""The matrix optimizers: against NumPy, on any tree, and with awkward gradients."""
 
 from typing import Any, NamedTuple
 
@@ -12,6 +12,7 @@ from flax import linen, nnx
 from optax.contrib import MuonDimensionNumbers as Axes
 
 from fgjax import optim
+from fgjax.optim.orthogonal import QUINTICS, orthogonalised
 
 OPTIMIZERS = {"muon": optim.accelerated_muon, "shampoo": optim.accelerated_shampoo}
 both = pytest.mark.parametrize("name", OPTIMIZERS)
@@ -31,56 +32,111 @@ def trained(optimizer, params, gradient, steps):
     return optim.eval_params(state, params), state
 
 
-def newton_schulz(momentum, gradient, memory, t):
-    u, values, vt = np.linalg.svd(momentum / np.linalg.norm(momentum), full_matrices=False)
-    for _ in range(5):
-        values = 3.4445 * values - 4.7750 * values**3 + 2.0315 * values**5
-    return u * values @ vt * max(momentum.shape) ** 0.5
+def evened(x):
+    """For a tall matrix: the columns, and then the rows."""
+    for axis in 0, 1:
+        x = x / np.sqrt(np.mean(x**2, axis, keepdims=True) + 0.03 * np.mean(x**2))
+    return x
 
 
-def whitened(momentum, gradient, memory, t):
+def newton_schulz(x):
+    u, values, vt = np.linalg.svd(x, full_matrices=False)
+    values /= np.linalg.norm(values, 8)
+    for a, b, c in QUINTICS:
+        values = a * values + b * values**3 + c * values**5
+    return u * values @ vt
+
+
+def halves(momentum):
+    """7 rows in blocks of 4, so the second is padded."""
+    return np.split(np.pad(momentum / np.linalg.norm(momentum), ((0, 1), (0, 0))), 2)
+
+
+def is_due(t):
+    return t <= 10 or t % (5 if t <= 50 else 25) == 0
+
+
+def damped(values):
+    return values / values.mean() + 0.03
+
+
+def muon(momentum, memory, t):
+    return newton_schulz(evened(momentum)) * 7**0.5
+
+
+def shampoo(momentum, memory, t):
     def inverse_root(factor):
         values, vectors = np.linalg.eigh(factor)
-        return vectors / np.sqrt(values / values.mean() + 1e-3) @ vectors.T
+        return vectors / np.sqrt(damped(values)) @ vectors.T
 
-    gradient, result = gradient / np.linalg.norm(gradient), []
-    for rows in 0, 4:  # 7 rows in blocks of 4, so the second is padded
-        g, m = (np.pad(x, ((0, 1), (0, 0)))[rows : rows + 4] for x in (gradient, momentum))
-        L, R, left, right = memory.get(rows, (0, 0, np.eye(4), np.eye(3)))
-        L, R = 0.95 * L + g @ right @ right @ g.T, 0.95 * R + g.T @ left @ left @ g
-        if t <= 10 or t % 5 == 0:
+    result = []
+    for block, n in enumerate(halves(momentum)):
+        L, R, left, right = memory.get(block, (0, 0, np.eye(4), np.eye(3)))
+        result.append(left @ n @ right)
+        if is_due(t) or t % 2 == 0:
+            L, R = 0.95 * L + n @ right @ right @ n.T, 0.95 * R + n.T @ left @ left @ n
+        if is_due(t):
             left, right = inverse_root(L), inverse_root(R)
-        memory[rows] = L, R, left, right
-        result.append(left @ m @ right)
-    result = np.vstack(result)[:7]
+        memory[block] = L, R, left, right
+    result = evened(np.vstack(result)[:7])
     return result / np.sqrt(np.mean(result**2))
 
 
-@pytest.mark.parametrize(
-    ("name", "direction", "options"),
-    [("muon", newton_schulz, {}), ("shampoo", whitened, {"block_size": 4})],
-)
-def test_follows_its_documented_update(name, direction, options, x64):
-    start, noise = normal(8, 3), normal(23, 8, 3, seed=1)  # a matrix, and a last row of biases
+@pytest.mark.parametrize(("direction", "options"), [(muon, {}), (shampoo, {"block_size": 4})])
+def test_follows_its_documented_update(direction, options, x64):
+    steps = 80
+    start, noise = normal(8, 3), normal(steps, 8, 3, seed=1)  # a matrix, and a last row of biases
     gain = np.linalg.norm(start[:7]) / 7**0.5
     x, w, total, momentum, mean, square, memory = start, start, 0, 0, 0, 0, {}
-    for t in range(1, 24):
+    for t in range(1, steps + 1):
         g = w + 0.4 * (x - w) + noise[t - 1]
         momentum = 0.8 * momentum + g[:7]
         mean, square = 0.7 * mean + 0.3 * g[7], 0.99 * square + 0.01 * g[7] ** 2
-        matrix = 0.2 * gain * direction(g[:7] + 0.8 * momentum, g[:7], memory, t) + 0.1 * x[:7]
+        matrix = 0.2 * gain * direction(g[:7] + 0.8 * momentum, memory, t) + 0.1 * x[:7]
         adam = 3 * mean / (1 - 0.7**t) / np.sqrt(square / (1 - 0.99**t))
-        x = x - 0.05 * min(t / 20, 1) * (1 + (t - 1) / 100) ** -0.5 * np.vstack([matrix, adam])
-        total += t**3
+        rate = 0.05 * min(t / 20, 1) * (1 + (t - 1) / 100) ** -0.5
+        x, total = x - rate * np.vstack([matrix, adam]), total + t**3
         w = w + t**3 / total * (x - w)
 
     def gradient(params, count):
         error = jnp.asarray(noise)[count]
         return params[0] + error[:7], params[1] + error[7]
 
-    optimizer = OPTIMIZERS[name](0.05, weight_decay=0.1, mask=(True, False), **options)
-    found, _ = jax.jit(lambda: trained(optimizer, (start[:7], start[7]), gradient, 23))()
+    make = OPTIMIZERS[direction.__name__]
+    optimizer = make(0.05, weight_decay=0.1, mask=(True, False), **options)
+    found, _ = jax.jit(lambda: trained(optimizer, (start[:7], start[7]), gradient, steps))()
     np.testing.assert_allclose(np.vstack(found), w, atol=1e-7)
+
+
+def test_the_iterations_bring_singular_values_near_1():
+    values = np.linspace(0.02, 1.02, 1000)
+    for a, b, c in QUINTICS:
+        values = a * values + b * values**3 + c * values**5
+    assert abs(values - 1).max() < 0.11
+    matrices = [normal(*shape) * np.geomspace(1, 1e-4, shape[1]) for shape in ((9, 8), (8, 40))]
+    found = jax.jit(lambda: [orthogonalised(jnp.float32(x)) for x in matrices])()
+    chex.assert_trees_all_close(found, [newton_schulz(x) for x in matrices], atol=1e-4)
+
+
+@both
+def test_bfloat16_state_is_smaller_and_trains_alike(name):
+    short = {"mu_dtype": jnp.bfloat16}
+    short |= {} if name == "muon" else {"root_dtype": "bfloat16"}
+    params, noise = {"w": jnp.float32(normal(6, 6)), "b": jnp.ones(6)}, normal(60, 6, 6, seed=1)
+
+    def gradient(params, count):
+        error = jnp.float32(noise)[count]
+        return {"w": params["w"] + error, "b": params["b"] + error[0]}
+
+    def run(**options):
+        return jax.jit(lambda: trained(OPTIMIZERS[name](0.05, **options), params, gradient, 60))()
+
+    (wide, _), (found, state) = run(), run(**short)
+    halved = sum(x.size for x in jax.tree.leaves(state) if x.dtype == jnp.bfloat16)
+    assert halved == 42 + (0 if name == "muon" else 2 * 36)
+    way = np.linalg.norm(wide["w"] - params["w"])
+    assert 0 < np.linalg.norm(found["w"] - wide["w"]) < 0.05 * way
+    np.testing.assert_allclose(found["b"], wide["b"], atol=0.01)
 
 
 @pytest.mark.parametrize(
@@ -349,6 +405,9 @@ def test_map_params_leaves_the_factors_alone():
         ({"momentum": 1.0}, "`momentum` must be in"),
         ({"block_size": 0}, "`block_size` must be at least 1"),
         ({"block_size": jnp.array(8)}, "static_args"),
+        ({"mu_dtype": jnp.int8}, "`mu_dtype` must be None or a float"),
+        ({"root_dtype": "half precision"}, "`root_dtype` must be None"),
+        ({"mu_dtype": jnp.bfloat16(0)}, 'static_args="mu_dtype"'),
     ],
 )
 def test_mistakes_are_explained(options, message):

@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fgjax.optim.preconditioners import Factors, Preconditioner, Shapes, adjoint
+from fgjax.optim.orthogonal import adjoint
+from fgjax.optim.preconditioners import Factors, Preconditioner, Shapes
 
 
 def fitted(preconditioner: Preconditioner, matrix: tuple[int, ...], room: Shapes) -> Preconditioner:

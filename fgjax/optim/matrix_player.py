@@ -22,8 +22,10 @@ from fgjax.optim.leaves import (
     matrix_shape,
     squarest,
 )
+from fgjax.optim.orthogonal import frobenius
 from fgjax.optim.players import STEPPING, Trainer
-from fgjax.optim.preconditioners import Factors, Preconditioner, Shapes, frobenius
+from fgjax.optim.preconditioners import Factors, Preconditioner, Shapes
+from fgjax.optim.settings import narrowed
 from fgjax.penalties.joint import Term
 from fgjax.players import View
 
@@ -43,10 +45,12 @@ class MatrixPlayer(Trainer):
     preconditioner: Preconditioner
     momentum: Scalar
     adam_scale: Scalar
+    momentum_dtype: Any = static()
 
     def init(self, start: PyTree) -> dict[str, Any]:
         """Momentum for every leaf, a second moment for Adam's, and a dict for each matrix."""
-        leaves, structure = jax.tree.flatten(start)
+        leaves = jax.tree.leaves(start)
+        structure: Any = jax.tree.structure(start)
         pairs = list(zip(leaves, cuts_of_leaves(start, self.matrices), strict=True))
         second = [optax.MaskedNode() if cut else jnp.zeros_like(x.real) for x, cut in pairs]
         matrices = [(x, cut) for x, cut in pairs if cut]
@@ -56,8 +60,10 @@ class MatrixPlayer(Trainer):
             for (x, cut), is_table in zip(matrices, tables, strict=True)
         ]
         return {
-            "momentum": optax.tree.zeros_like(start),
-            "second_moment": jax.tree.unflatten(structure, second),
+            "momentum": structure.unflatten(
+                narrowed(jnp.zeros_like(x), self.momentum_dtype) for x in leaves
+            ),
+            "second_moment": structure.unflatten(second),
             # `optax.tree.map_params` probes with an empty tree, and needs a leaf to stand here.
             "matrices": own or jnp.zeros((), jnp.int32),
         }
@@ -66,7 +72,7 @@ class MatrixPlayer(Trainer):
         """The next move and state."""
         last, count = view.last_move, view.round - 1
         structure: Any = jax.tree.structure(last)
-        parts = view.loss, state["momentum"], state["second_moment"]
+        parts = view.loss, optax.tree.cast_like(state["momentum"], last), state["second_moment"]
         rows = []
         own: list[Any] = []
         for cut, gradient, mean, square in zip(
@@ -78,7 +84,11 @@ class MatrixPlayer(Trainer):
             mean = gradient + self.momentum * mean
             ahead = gradient + self.momentum * mean  # Nesterov's momentum
             direction, after = _preconditioned(
-                self.preconditioner, ahead, gradient, state["matrices"][len(own)], view.round, cut
+                self.preconditioner,
+                ahead.astype(gradient.dtype),
+                state["matrices"][len(own)],
+                view.round,
+                cut,
             )
             rows.append((direction, mean, square))
             own.append(after)
@@ -110,7 +120,7 @@ def _initial(
     gain = jax.vmap(frobenius)(stack) / math.sqrt(max(stack.shape[1:]))
     room = _shapes(preconditioner, leaf.shape, cut.saved)
     if room == _shapes(preconditioner, leaf.shape, cut.axes):
-        factors = jax.vmap(preconditioner.init)(stack)
+        factors = preconditioner.stored(jax.vmap(preconditioner.init)(stack))
     else:
         factors = packed(jax.vmap(fitted(preconditioner, stack.shape[1:], room).init)(stack), room)
     return {"gain": clip(gain, least_gain, _MAX_GAIN)} | factors
@@ -120,20 +130,17 @@ def _initial(
 def _preconditioned(
     preconditioner: Preconditioner,
     momentum: jax.Array,
-    gradient: jax.Array,
     state: dict[str, jax.Array],
     round: jax.Array,
     cut: Cut | None,
 ) -> tuple[jax.Array, dict[str, jax.Array]]:
     """One matrix leaf's direction and next state. Factors of the squarest cut keep that cut."""
-    shape, saved = gradient.shape, {key: x for key, x in state.items() if key != "gain"}
+    shape, saved = momentum.shape, {key: x for key, x in state.items() if key != "gain"}
     room = {key: x.shape for key, x in saved.items()}
 
     def along(axes: Axes, rule: Preconditioner, factors: Factors) -> tuple[jax.Array, Factors]:
-        momenta = as_matrices(_gathered(momentum).astype(gradient.dtype), axes)
-        gradients = as_matrices(_gathered(gradient), axes)
-        each = jax.vmap(rule.direction, (0, 0, 0, None))
-        directions, after = each(momenta, gradients, factors, round)
+        momenta = as_matrices(_gathered(momentum), axes)
+        directions, after = jax.vmap(rule.direction, (0, 0, None))(momenta, factors, round)
         return as_leaf(_MATRIX_STEP * state["gain"][:, None, None] * directions, shape, axes), after
 
     def through_packing(axes: Axes) -> tuple[jax.Array, Factors]:
@@ -156,7 +163,7 @@ def _preconditioned(
             functools.partial(through_packing, cut.axes),
             functools.partial(along, cut.saved, preconditioner, saved),
         )
-    sharding = jax.typeof(gradient).sharding
+    sharding = jax.typeof(momentum).sharding
     if any(sharding.spec):
         direction = jax.sharding.reshard(direction, sharding)
     return direction, state | after

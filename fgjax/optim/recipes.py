@@ -16,7 +16,15 @@ from fgjax.optim.driver import optimizer_of, transform
 from fgjax.optim.matrix_player import MatrixPlayer
 from fgjax.optim.players import SGD, AdamW, DistanceOverGradients, OptaxPlayer, PartlyOptimisticFTL
 from fgjax.optim.preconditioners import Muon, Shampoo
-from fgjax.optim.settings import below_one, block_side, fraction, number, schedule, step_sizes
+from fgjax.optim.settings import (
+    below_one,
+    block_side,
+    fraction,
+    number,
+    schedule,
+    step_sizes,
+    storage,
+)
 from fgjax.penalties.base import Penalty
 from fgjax.penalties.joint import Term
 from fgjax.players import Player
@@ -253,11 +261,13 @@ def accelerated_muon(
     warmup_steps: int | None = 20,
     step_decay: Scalar = 0.5,
     weight_power: Scalar = 3.0,
+    mu_dtype: Any = None,
 ) -> optax.GradientTransformationExtraArgs:
     """`accelerate` with Muon as the x-player: for neural networks, with no schedule to tune.
 
-    Each matrix steps against its momentum, with the singular values set near 1 and the entries
-    then scaled to a root mean square near 0.2. The other leaves take Adam's steps.
+    Each matrix steps against its momentum. The rows and columns are scaled to like lengths, three
+    Newton-Schulz iterations set the singular values near 1, and the entries are then scaled to a
+    root mean square near 0.2. The other leaves take Adam's steps.
     `matrix_axes(params)` shows which are which. As for Adam, no general regret bound is known.
 
     Args:
@@ -273,8 +283,9 @@ def accelerated_muon(
         warmup_steps: the rate rises linearly over this many steps. None or 0 for no warm-up.
         step_decay: η_t is the rate times (1 + count/100)^−step_decay. 0 keeps it constant.
         weight_power: round t has the weight t^weight_power in the average.
+        mu_dtype: the dtype that the momentum is kept in, such as `jnp.bfloat16` to save memory.
 
-    >>> optimizer = fg.optim.accelerated_muon(0.05, warmup_steps=0)
+    >>> optimizer = fg.optim.accelerated_muon(0.04, warmup_steps=0)
     >>> params, gradient = jnp.zeros((2, 2)), jnp.array([[100.0, 0.0], [0.0, -5.0]])
     >>> updates, state = optimizer.update(gradient, optimizer.init(params), params)
     >>> print(jnp.diag(updates).round(2))  # steps of one size, for gradients 20 times apart
@@ -287,6 +298,7 @@ def accelerated_muon(
         Muon(number(eps, "eps", positive)),
         number(momentum, "momentum", below_one),
         number(adam_scale, "adam_scale"),
+        storage(mu_dtype, "mu_dtype"),
     )
     return _for_matrices(player, b1, weight_power)
 
@@ -306,23 +318,27 @@ def accelerated_shampoo(
     warmup_steps: int | None = 20,
     step_decay: Scalar = 0.5,
     weight_power: Scalar = 3.0,
+    mu_dtype: Any = None,
+    root_dtype: Any = None,
 ) -> optax.GradientTransformationExtraArgs:
     """`accelerate` with Shampoo as the x-player. The other arguments are `accelerated_muon`'s.
 
-    With G a matrix's gradient and Ĝ = G/‖G‖, it steps against D, at a root mean square of 0.2:
+    With N a matrix's Nesterov momentum, scaled to a norm of 1, it steps against D:
 
-        M = momentum·M + G;  L = b2·L + Ĝ·R⁻¹·Ĝᵀ;  R = b2·R + Ĝᵀ·L⁻¹·Ĝ
-        D = L^−½·(G + momentum·M)·R^−½
+        D = L^−½·N·R^−½;  L = b2·L + N·R⁻¹·Nᵀ;  R = b2·R + Nᵀ·L⁻¹·N
 
-    Before it is inverted, each factor is scaled to a mean eigenvalue of 1, and 0.001 is added to
+    D's rows and columns are scaled to like lengths, and its entries to a root mean square of 0.2.
+    Before it is inverted, each factor is scaled to a mean eigenvalue of 1, and 0.03 is added to
     its diagonal. That is doubled until D magnifies rounding at most 256 times more than it does
     the gradients, which matters where they have a low rank. The inverses are refreshed in the
-    first ten steps and then in every fifth.
+    first ten steps, in every fifth up to step 50, and then in every 25th. L and R are updated in
+    those steps and in the even ones.
 
     Args:
         b2: the decay rate of the factors.
         block_size: a matrix is cut into blocks with their own factors. No side of a block is
             longer than this, 128 for None, or than four times the matrix's shorter side.
+        root_dtype: the dtype that L^−½ and R^−½ are kept in, such as `jnp.bfloat16`.
 
     >>> optimizer = fg.optim.accelerated_shampoo(0.05, warmup_steps=0)
     >>> params, gradient = jnp.zeros((2, 2)), jnp.array([[3.0, 4.0], [4.0, -3.0]])
@@ -331,7 +347,10 @@ def accelerated_shampoo(
     0.01
     """
     shampoo = Shampoo(
-        number(eps, "eps", positive), number(b2, "b2", below_one), block_side(block_size)
+        number(eps, "eps", positive),
+        number(b2, "b2", below_one),
+        block_side(block_size),
+        storage(root_dtype, "root_dtype"),
     )
     player = MatrixPlayer(
         step_sizes(learning_rate, warmup_steps, step_decay),
@@ -340,5 +359,6 @@ def accelerated_shampoo(
         shampoo,
         number(momentum, "momentum", below_one),
         number(adam_scale, "adam_scale"),
+        storage(mu_dtype, "mu_dtype"),
     )
     return _for_matrices(player, b1, weight_power)

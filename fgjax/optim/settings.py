@@ -65,3 +65,31 @@ def block_side(block_size: Any) -> int:
             '`static_args="block_size"`.'
         )
     return _BLOCK_SIZE if block_size is None else as_count(block_size, "block_size", 1)
+
+
+def storage(dtype: Any, name: str) -> Any:
+    """The dtype to keep a part of the state in, or None for that of the rest."""
+    if isinstance(dtype, jax.Array):
+        raise TypeError(
+            f"`{name}` must be a dtype. With `optax.inject_hyperparams`, pass "
+            f'`static_args="{name}"`.'
+        )
+    if dtype is None:
+        return None
+    try:
+        is_float = jnp.issubdtype(dtype, jnp.floating) and jnp.finfo(dtype).bits >= 16
+    except TypeError:
+        is_float = False
+    if not is_float:
+        raise TypeError(
+            f"`{name}` must be None or a float of 16 bits or more, such as `jnp.bfloat16`. "
+            f"Found {dtype!r}."
+        )
+    return jax.dtypes.canonicalize_dtype(dtype)
+
+
+def narrowed(array: jax.Array, dtype: Any) -> jax.Array:
+    """The array in this dtype, if that is shorter. Complex numbers have no short form."""
+    if dtype is None or jnp.iscomplexobj(array) or dtype.itemsize >= array.dtype.itemsize:
+        return array
+    return array.astype(dtype)

@@ -29,7 +29,7 @@ _KEYS = {
 
 
 class OptimizerState(NamedTuple):
-    """The state of the averaging optimizers in `fg.optim`. Floats are at least float32.
+    """The state of the averaging optimizers in `fg.optim`. By default floats are at least float32.
 
     Attributes:
         rounds: t, the rounds played, as int32. Below 0 it counts the updates still to come before
