@@ -28,7 +28,7 @@ from fgjax.problem import Problem
 
 Vectors = tuple[jax.Array, jax.Array]  # like x, and like the multipliers
 
-_PLAIN, _THOROUGH, _STIFF = range(3)  # the attempts: by products; for a singular K; for weak rows
+_PLAIN, _THOROUGH, _LARGE_RHO = range(3)  # attempts: by products; for a singular K; for weak rows
 _RHO = 1e2, 1e8  # an inequality's ρ over the metric, at first and in the last attempt
 _PRIORITY = 100.0  # of an equation's ρ over an inequality's
 _NULL = 16  # times the least shift: the curvature that counts as none
@@ -84,7 +84,7 @@ class Linearised(NamedTuple):
     def solve(self, targets: Vectors, transposed: bool, is_needed: jax.Array) -> Vectors:
         """The solution of the system or of its transpose, or NaN; arbitrary unless `is_needed`."""
 
-        last_level = _STIFF if self.layout.may_factorise else _THOROUGH
+        last_level = _LARGE_RHO if self.layout.may_factorise else _THOROUGH
 
         def attempt(last: tuple[jax.Array, Vectors, jax.Array]) -> Any:
             level, answer, goes_on = last
@@ -136,7 +136,7 @@ class _Solver:
 
         is_fixed, (lower, upper) = system.face.slopes == 0, splitting.bounds()
         self.is_inequality = splitting.mask(lambda block: block.term.is_separable) & (lower < upper)
-        rho = where(level == _STIFF, _RHO[1], _RHO[0])
+        rho = where(level == _LARGE_RHO, _RHO[1], _RHO[0])
         self.steps = self._steps(is_fixed, hessian.diagonal) / rho
         pair = splitting.pair(v, 0 * v, self.given_steps)
         self.face = Face(splitting, pair.point + self.steps * pair.multiplier, self.steps, is_fixed)

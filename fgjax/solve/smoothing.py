@@ -141,7 +141,7 @@ class _Conditions:
     def _splitting(self, problem: Problem) -> Splitting:
         return Splitting(problem, self.x, self.layout.splits, False)
 
-    def _held(self, splitting: Splitting, image: jax.Array, extras: jax.Array) -> list[Any]:
+    def _limits(self, splitting: Splitting, image: jax.Array, extras: jax.Array) -> list[Any]:
         """Every cone with what it holds, in the order of the interior-point method."""
 
         def of_block(block: Block, part: jax.Array) -> list[Any]:
@@ -155,14 +155,14 @@ class _Conditions:
         """The same for x and the extra variables `v`."""
         splitting = self._splitting(problem)
         image = splitting.map(lambda block: (block.curve or block.operator.image)(v[: self.size]))
-        return self._held(splitting, image, v[self.size :])
+        return self._limits(splitting, image, v[self.size :])
 
     def of_blocks(self, given: tuple[Problem, list[jax.Array]]) -> jax.Array:
         """The multipliers of the blocks, from those of the cones."""
         splitting, v = self._splitting(given[0]), self.centre.point.x
 
         def weighed(image: jax.Array) -> jax.Array:
-            return inner(given[1], [y for _, y in self._held(splitting, image, v[self.size :])])
+            return inner(given[1], [y for _, y in self._limits(splitting, image, v[self.size :])])
 
         return jax.grad(weighed)(splitting.image(v[: self.size]))
 

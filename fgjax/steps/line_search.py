@@ -1,4 +1,4 @@
-"""The two line searches: backtracking on f toward a proposal, and an exact one on its model."""
+"""The two line searches: backtracking on f along a Newton step, and an exact one on its model."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,7 +12,7 @@ from fgjax.solve.state import Point
 
 SUFFICIENT = 0.9  # of the first-order gain, that curvature may eat; an exact model eats half
 SHORT = 1 / 8  # a short step, and so the most that one trial cuts a step to
-CLOSE = 0.1  # of the change in the gradient, that a model which has held may have missed
+CLOSE = 0.1  # of the change in the gradient, by which an accurate model may be wrong
 FLAT = 0.01  # of the first slope: one that ends an exact search
 _STEEP = 1 / 16  # the power of an overshoot by which a step is cut at least, as exp needs
 _MOST_TRIALS = 24  # of an exact search
@@ -41,7 +41,7 @@ def backtracked(gain: jax.Array, excess: jax.Array, slope: jax.Array) -> jax.Arr
     """The share of a rejected step to try, from f's excess over its tangent and that one's slope.
 
     The excess is fitted by a parabola that starts part of the way along. A step to its minimum ends
-    just inside a stiff wall, whose curvature the next model then knows.
+    just inside a steep wall, whose curvature the next model then knows.
     """
     share = 1 - 2 * excess / slope * (1 - gain / slope)
     share = jnp.minimum(share, jnp.minimum((gain / excess) ** _STEEP, SUFFICIENT))

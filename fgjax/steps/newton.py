@@ -1,7 +1,7 @@
 """Newton steps in float64: minimise f's quadratic model, and search on the way to its minimiser.
 
 The polish alone minimises a model whose face is likely to be known. Otherwise the interior-point
-method goes first. A quadratic f is its own model, so one such proposal usually ends the solve.
+method goes first. A quadratic f is its own model, so one subproblem usually ends the solve.
 """
 
 import copy
@@ -34,12 +34,12 @@ from fgjax.steps.curves import (
 )
 from fgjax.steps.line_search import CLOSE, SHORT, SUFFICIENT, above_tangent, backtracked
 from fgjax.steps.model import Goal
-from fgjax.steps.proposal import Proposal, Request, propose
+from fgjax.steps.subproblem import Request, Subproblem, solve_subproblem
 from fgjax.steps.wide import WideProblem
 
 _MOST_TRIES = 48  # of shorter and shorter steps, which then span float32's range of lengths
-_PATIENCE = 3  # proposals in a row without progress
-_STEPS = 4, 200  # that a proposal may take beyond `max_rounds`, to check a point; and at most
+_PATIENCE = 3  # subproblems in a row without progress
+_STEPS = 4, 200  # that a subproblem may take beyond `max_rounds`, to check a point; and at most
 
 
 class Newton:
@@ -83,9 +83,9 @@ class _Memory(NamedTuple):
     pair: Pair
     rounds: jax.Array
     measured: Measurements
-    proposal: Proposal
-    length: jax.Array  # the share of the way to the proposal that is being tried
-    tries: jax.Array  # of shorter and shorter steps; −1 before the first proposal
+    subproblem: Subproblem
+    length: jax.Array  # the share of the way to the subproblem's solution that is being tried
+    tries: jax.Array  # of shorter and shorter steps; −1 before the first subproblem
     damping: jax.Array
     was_small: jax.Array  # whether the last undamped gain was within the tolerance
     record: jax.Array  # the least error so far
@@ -104,7 +104,7 @@ class _Verdict(NamedTuple):
     is_accepted: jax.Array
     gives_up: jax.Array
     is_finite: jax.Array
-    is_small: jax.Array  # whether the proposal's gain is within the tolerance
+    is_small: jax.Array  # whether the subproblem's gain is within the tolerance
     has_rounds: jax.Array
     error: jax.Array
     shorter: jax.Array  # the share of this step to try next
@@ -129,7 +129,7 @@ class _Search:
         if self.is_curved and self.plan.has_barrier:
             first = self._from_the_path(first)
         end = jax.lax.while_loop(lambda at: worst_member(at.goes_on), self._turn, first)
-        curved, measured = where(end.tries == 0, end.proposal.rounding_curved, 0), end.measured
+        curved, measured = where(end.tries == 0, end.subproblem.rounding_curved, 0), end.measured
         point, pair = self.problem.returned(end.point, end.pair, curved)
         if self.setting.stopping.max_gap is not None:
             measured = measured._replace(at_floor=measured.residual <= self.tol)
@@ -151,7 +151,7 @@ class _Search:
             pair=pair,
             rounds=self.state.rounds,
             measured=jax.tree.map(jnp.asarray, Measurements(zero + jnp.inf)),
-            proposal=Proposal.none(x, pair),
+            subproblem=Subproblem.none(x, pair),
             length=zero + 1,
             tries=count - 1,
             damping=zero,
@@ -173,35 +173,35 @@ class _Search:
         end = follow(self.problem, first.point, first.curves.guards, self.tol, limit)
         pair = first.pair._replace(multiplier=end.multipliers)
         there = first._replace(
-            proposal=Proposal.none(end.x, pair),
+            subproblem=Subproblem.none(end.x, pair),
             seeks_face=jnp.asarray(False),
             curves=first.curves._replace(guards=end.multipliers, is_exact=jnp.asarray(True)),
         )
         return select(end.is_better, there, first)._replace(rounds=first.rounds + end.steps)
 
     def _turn(self, last: _Memory) -> _Memory:
-        """Evaluate f at the trial point, judge it, and if it is kept make the next proposal."""
-        x, target = last.point.x, last.proposal.solution.x
+        """Evaluate f at the trial point, judge it, and if it is kept solve the next subproblem."""
+        x, target = last.point.x, last.subproblem.solution.x
         if self.is_curved:
             last = last._replace(length=reach_of(self.problem, target, last.length))
         x = where(last.length == 1, target, x + last.length * (target - x))
         (trial, hessian), here = self.problem.linearised(x), copy.copy(self)
         if self.is_curved:
-            here.problem, solution = self.problem.at(x), last.proposal.solution
+            here.problem, solution = self.problem.at(x), last.subproblem.solution
             rows = jnp.maximum(solution.rows, rows_at(here.problem, trial, self.tol))
             last = last._replace(
-                proposal=last.proposal._replace(solution=solution._replace(rows=rows))
+                subproblem=last.subproblem._replace(solution=solution._replace(rows=rows))
             )
         now = here._reviewed(last, trial, here._verdict(last, trial))
         is_due = last.goes_on & now.goes_on & (now.tries == 0)
 
-        def proposed() -> _Memory:
-            return select(is_live(is_due), here._proposed(now, hessian, is_due), now)
+        def solved() -> _Memory:
+            return select(is_live(is_due), here._solved(now, hessian, is_due), now)
 
-        now = jax.lax.cond(worst_member(is_due), proposed, lambda: now)
+        now = jax.lax.cond(worst_member(is_due), solved, lambda: now)
         return select(is_live(last.goes_on), now, last)
 
-    def _proposed(self, at: _Memory, hessian: Hessian, is_due: jax.Array) -> _Memory:
+    def _solved(self, at: _Memory, hessian: Hessian, is_due: jax.Array) -> _Memory:
         problem, plan = self.problem, self.plan
         is_formed: Any = plan.factorise is Factorise.ALWAYS
         if plan.factorise is Factorise.WHEN_SLOW:
@@ -214,29 +214,29 @@ class _Search:
             gives_way=plan.has_barrier & is_new_model & ~at.seeks_face & ~at.is_probe,
             seeks_ray=problem.is_quadratic and problem.objective.lower_bound is None,
         )
-        request = Request(is_formed, at.seeks_face, at.is_probe, at.damping, at.proposal.scaling)
+        request = Request(is_formed, at.seeks_face, at.is_probe, at.damping, at.subproblem.scaling)
         if at.curves is not None:
             hessian = problem.with_curves(at.point.x, at.curves.weights(at.pair.multiplier))
-        proposal = propose(problem, at.point, hessian, at.pair, request, goal)
+        subproblem = solve_subproblem(problem, at.point, hessian, at.pair, request, goal)
         if at.curves is not None:
-            adjoint = adjoint_of(problem.splitting, proposal.solution.pair.multiplier)
+            adjoint = adjoint_of(problem.splitting, subproblem.solution.pair.multiplier)
             at = at._replace(curves=at.curves._replace(adjoint=adjoint))
         return at._replace(
-            proposal=proposal,
-            products=at.products + where(is_formed, 0, proposal.solution.products),
-            seeks_face=goal.gives_way & ~proposal.solution.is_solved,
+            subproblem=subproblem,
+            products=at.products + where(is_formed, 0, subproblem.solution.products),
+            seeks_face=goal.gives_way & ~subproblem.solution.is_solved,
         )
 
     def _verdict(self, last: _Memory, trial: Point) -> _Verdict:
-        """Accept a step that gains enough. Its error is known once the model has held."""
-        problem, at, proposal, length = self.problem, last.point, last.proposal, last.length
-        solution, is_first, is_whole = proposal.solution, last.tries < 0, last.tries == 0
+        """Accept a step that gains enough. Its error is known once the model proves accurate."""
+        problem, at, subproblem, length = self.problem, last.point, last.subproblem, last.length
+        solution, is_first, is_whole = subproblem.solution, last.tries < 0, last.tries == 0
         tolerance = solution.sizes.tolerance(self.tol)
-        is_small = is_whole & (proposal.gain <= tolerance)
+        is_small = is_whole & (subproblem.gain <= tolerance)
         is_affordable = last.rounds + solution.steps <= self.stopping.max_rounds
         has_rounds = ~is_whole | is_small | is_affordable
         is_finite = cast(trial, problem.dtype).is_finite(self.setting.start.point)
-        surprise = trial.gradient - at.gradient - length * proposal.curved
+        surprise = trial.gradient - at.gradient - length * subproblem.curved
         is_undamped = last.damping == 0
         if last.curves is not None:
             surprise += (
@@ -246,12 +246,12 @@ class _Search:
             is_undamped &= last.curves.is_exact
         if problem.is_quadratic:  # only rounding can surprise
             gains, is_hopeless, shorter = is_whole, jnp.asarray(True), length
-            doubt = jnp.minimum(proposal.gain, inner(abs(surprise), abs(trial.x)))
+            doubt = jnp.minimum(subproblem.gain, inner(abs(surprise), abs(trial.x)))
         else:
-            promised = length * proposal.first_order
+            promised = length * subproblem.first_order
             excess, slope = above_tangent(at, trial, surprise, problem.eps)
             if last.curves is not None:
-                prices = solution.pair.multiplier, proposal.scaling
+                prices = solution.pair.multiplier, subproblem.scaling
                 rise = last.curves.rise(problem.splitting, at, trial, length, *prices)
                 excess, slope = excess + rise, slope + 2 * rise
             gains = excess <= SUFFICIENT * promised + is_small * tolerance
@@ -259,27 +259,27 @@ class _Search:
             is_closer = largest(trial.violations) < largest(at.violations) * (1 - length / 2)
             gains |= is_closer & (last.tries >= _PATIENCE)
             is_hopeless = (last.tries >= _MOST_TRIES) | jnp.all(trial.x == at.x)
-            # Where the proposal ends on the edge of f's domain, any shorter step will do.
+            # Where the step ends on the edge of f's domain, any shorter step will do.
             shorter = where(is_finite, backtracked(promised, excess, slope), SHORT)
             shorter = where(is_whole & ~is_finite, 1 / 2, shorter)
             # A model can also promise little because its curvature is about to vanish.
-            missed = inner(where(surprise == 0, 0, surprise / proposal.diagonal), surprise)
-            has_held = (missed <= CLOSE**2 * proposal.gain) | last.was_small
+            mismatch = inner(where(surprise == 0, 0, surprise / subproblem.diagonal), surprise)
+            is_accurate = (mismatch <= CLOSE**2 * subproblem.gain) | last.was_small
             if last.curves is not None:
-                has_held &= is_level(
-                    trial.x - at.x, length * proposal.curved, surprise, trial.x, tolerance
+                is_accurate &= is_level(
+                    trial.x - at.x, length * subproblem.curved, surprise, trial.x, tolerance
                 )
-            doubt = where(has_held & is_undamped, proposal.gain, jnp.inf)
+            doubt = where(is_accurate & is_undamped, subproblem.gain, jnp.inf)
         is_accepted = is_finite & (gains | is_first) & has_rounds & ~solution.has_ray
         is_accepted = where(last.is_probe, last.has_ray | solution.is_infeasible, is_accepted)
-        error = solution.error + proposal.rounding_loss + doubt
+        error = solution.error + subproblem.rounding_loss + doubt
         error = where(is_whole & ~last.is_probe, error, jnp.inf)
         gives_up = ~is_accepted & is_hopeless
         return _Verdict(is_accepted, gives_up, is_finite, is_small, has_rounds, error, shorter)
 
     def _measured(self, last: _Memory, trial: Point, verdict: _Verdict, is_stalled: Any) -> Any:
         """The measurements, and whether to ask next if any point is feasible."""
-        solution, eps, is_whole = last.proposal.solution, self.problem.eps, last.tries == 0
+        solution, eps, is_whole = last.subproblem.solution, self.problem.eps, last.tries == 0
         has_ray, meets_rows = last.has_ray | solution.has_ray, solution.rows <= self.tol
         probes = (
             (self.is_coupled and not self.is_curved)
@@ -311,7 +311,7 @@ class _Search:
 
     def _progresses(self, last: _Memory, trial: Point, distance: jax.Array) -> jax.Array:
         """Whether a trial point has halved the error, or has gained more than the tolerance."""
-        solution, is_first = last.proposal.solution, last.tries < 0
+        solution, is_first = last.subproblem.solution, last.tries < 0
         tolerance, meets_rows = solution.sizes.tolerance(self.tol), solution.rows <= self.tol
         falls = last.point.fall_to(trial) > tolerance
         # Once the central path has failed to meet the rows, F can fall for ever outside them.
@@ -323,7 +323,7 @@ class _Search:
             if self.is_coupled and not self.is_curved:
                 unsure = 2 * (solution.error + abs(solution.conflict))
                 unsure = where(meets_rows & (unsure < jnp.inf), unsure, 0)
-            progresses |= last.length * last.proposal.gain > CLOSE**2 * tolerance + unsure
+            progresses |= last.length * last.subproblem.gain > CLOSE**2 * tolerance + unsure
             progresses |= (last.tries == 0) & (last.damping > 0)
         if last.curves is not None:  # where limits conflict, multipliers and gains grow for ever
             prices = jnp.maximum(last.curves.guards, solution.pair.multiplier)
@@ -333,7 +333,7 @@ class _Search:
 
     def _reviewed(self, last: _Memory, trial: Point, verdict: _Verdict) -> _Memory:
         """The memory after a trial."""
-        proposal, solution, is_accepted = last.proposal, last.proposal.solution, verdict.is_accepted
+        solution, is_accepted = last.subproblem.solution, verdict.is_accepted
         is_first, is_whole = last.tries < 0, last.tries == 0
         distance = solution._replace(error=verdict.error).distance(self.tol)
         progresses = self._progresses(last, trial, distance)
@@ -346,7 +346,7 @@ class _Search:
         is_stalled = verdict.gives_up | (idle >= _PATIENCE) | last.is_probe
         measured, probes = self._measured(last, trial, verdict, is_stalled)
 
-        # A proposal that only shows the point to be right is not counted.
+        # A subproblem that only shows the point to be right is not counted.
         is_free = verdict.is_small & measured.feasible & (measured.residual <= self.tol)
         rounds = last.rounds + (is_whole & ~is_free) * solution.steps
         status = status_of(measured._replace(is_final=~is_first), rounds, self.stopping)
@@ -355,7 +355,7 @@ class _Search:
 
         # After a cut, so much damping would have given a step of about that length.
         move = solution.x - last.point.x
-        more = ratio(proposal.first_order, inner(proposal.scaling * move, move))
+        more = ratio(last.subproblem.first_order, inner(last.subproblem.scaling * move, move))
         damping = where(is_whole, SHORT * last.damping, last.damping + more * (1 / last.length - 1))
         subgradient = trial.gradient + self.problem.splitting.adjoint(solution.pair.multiplier)
         kept = last._replace(

@@ -1,9 +1,10 @@
 """Newton steps on the face: they give exact zeros and exact multipliers for f's quadratic model.
 
 The optimality conditions are ∇f + Mᵀλ = 0 and Mx + b = prox(Mx + b + λ/ρ). A step reads the face
-from the prox and solves the conditions on it, regularised by 1/ρ and a damping. Near the right face
-two or three steps do. Further off, a line search on the Moreau envelopes makes them the steps of a
-proximal method of multipliers (Rockafellar, 1976; Li, Sun and Toh, 2018), which needs no barrier.
+from the prox and solves the conditions on it. The dual regularisation is 1/ρ, and the primal one σ.
+Near the right face two or three steps do. Further off, a line search on the Moreau envelopes makes
+them the steps of a proximal method of multipliers (Rockafellar, 1976; Li, Sun and Toh, 2018), which
+needs no barrier.
 """
 
 from typing import NamedTuple
@@ -23,7 +24,7 @@ from fgjax.optimality.scaling import longest_step, reaching, shortest_steps, ste
 from fgjax.steps.line_search import FLAT, SHORT, level_length
 from fgjax.steps.model import Goal, Model, ModelSolution
 
-_NEAR = 1e4, 1e-10  # ρ and the damping over the metric, where the face is thought to be right
+_NEAR = 1e4, 1e-10  # ρ and σ over the metric, where the face is thought to be right
 _FAR = 1e0, 1e-3  # the same once a short step has shown that it is not
 _FACTOR = 100.0  # by which either changes; also what rounding takes from a non-separable prox
 _RIGID = 1e16  # a ρ that closes any rows which float64 can tell from dependent ones
@@ -38,8 +39,8 @@ class _Iterate(NamedTuple):
     move: jax.Array
     centre: jax.Array  # the multipliers at the last update
     rho: jax.Array  # ρ over the metric
-    damping: jax.Array
-    least_damping: jax.Array  # that the rounding of the data has made necessary
+    sigma: jax.Array  # σ over the metric
+    least_sigma: jax.Array  # that the rounding of the data has made necessary
     is_hopeful: jax.Array  # whether the first face may still be right
     was_small: jax.Array  # whether the last step was within the tolerance
     is_stuck: jax.Array  # whether the last update of the multipliers left the rows as they were
@@ -63,7 +64,7 @@ class _Step(NamedTuple):
     decrement: jax.Array
     error: jax.Array  # the decrement, with all that the regularisation could hide
     sizes: Sizes
-    has_held: jax.Array  # whether the face was the same at both ends
+    keeps_face: jax.Array  # whether the face was the same at both ends
     has_failed: jax.Array  # whether the matrix was not definite
 
 
@@ -105,8 +106,8 @@ class Polish:
             move=0 * self.start,
             centre=multipliers,
             rho=zero + _NEAR[0],
-            damping=zero + _NEAR[1],
-            least_damping=zero,
+            sigma=zero + _NEAR[1],
+            least_sigma=zero,
             is_hopeful=~no,
             was_small=no,
             is_stuck=no,
@@ -176,10 +177,10 @@ class Polish:
 
         face = Face(splitting, self.image + (change + steps * at.centre), steps)
         eps = jnp.finfo(steps.dtype).eps
-        floor = at.least_damping * hessian.diagonal + eps**2 * self.metric
+        floor = at.least_sigma * hessian.diagonal + eps**2 * self.metric
         system = System(hessian, face.parts(), floor)
         least = system.shift + least_shift(system.diagonal())
-        shift = least + at.damping * self.metric
+        shift = least + at.sigma * self.metric
         products = self.goal.products - at.solution.products
         effort = Effort(products, max(model.eps, _DIGITS) * tolerance, _ROUGH**2, tolerance)
         answer = solver_for(system._replace(shift=shift))(-residual, effort)
@@ -205,11 +206,11 @@ class Polish:
         violations = (self.image - pair.point) + (change + length * image)
         error = where(answer.is_solved & ~has_failed, error, jnp.inf)
         # So little may be left that the multipliers can move all the same (Rockafellar's test).
-        has_held = (length == 1) & (abs(slope) <= flat)
-        has_held |= decrement <= _ROUGH * inner(violations / steps, violations)
-        has_held &= ~has_failed
+        keeps_face = (length == 1) & (abs(slope) <= flat)
+        keeps_face |= decrement <= _ROUGH * inner(violations / steps, violations)
+        keeps_face &= ~has_failed
         ends = at.move + length * way, curved + length * bend, pair, violations, steps
-        verdict = decrement, error, sizes, has_held, has_failed
+        verdict = decrement, error, sizes, keeps_face, has_failed
         return _Step(answer._replace(solution=way), length, *ends, *verdict)
 
     def _solution(self, step: _Step, last: ModelSolution) -> tuple[ModelSolution, jax.Array]:
@@ -253,48 +254,48 @@ class Polish:
         return infeasible, has_ray, reach > _REACH**4
 
     def _reviewed(self, at: _Iterate, step: _Step) -> _Iterate:
-        """Keep the best response, move the multipliers if the face has held, and retune."""
+        """Keep the best solution, move the multipliers if the face has stayed, and retune."""
         model, goal, splitting, last = self.model, self.goal, self.splitting, at.solution
         now, is_met = self._solution(step, last)
-        is_small = step.has_held & (step.decrement <= step.sizes.tolerance(goal.tol))
+        is_small = step.keeps_face & (step.decrement <= step.sizes.tolerance(goal.tol))
         # A row that a step releases shows only in the next, so two steps must be small.
         is_solved = (at.was_small & is_small) | (not splitting.size)
         is_solved &= is_met & (step.error <= step.sizes.tolerance(self.tol))
         if not model.is_quadratic:
             gain = inner(now.x - model.x, step.curved)
-            is_solved |= step.has_held & is_met & (step.decrement <= _ROUGH * gain)
+            is_solved |= step.keeps_face & is_met & (step.decrement <= _ROUGH * gain)
 
         total = now.distance(goal.tol)
         primal_residual = inner(step.violations / self.steps, step.violations)
-        is_stuck = step.has_held & ~is_met & (primal_residual > at.primal_residual / 2)
+        is_stuck = step.keeps_face & ~is_met & (primal_residual > at.primal_residual / 2)
         infeasible, has_ray, is_far = self._proofs(step, now.x, is_stuck)
         now = now._replace(is_solved=is_solved, is_infeasible=infeasible, has_ray=has_ray)
         is_final = is_solved | infeasible | has_ray | is_far
         is_worse = ~is_final & (last.distance(goal.tol) < total)
         now = select(is_worse, last._replace(steps=now.steps, products=now.products), now)
 
-        idle = where(total < at.record / 2, 0, at.idle + (step.has_held | step.has_failed))
+        idle = where(total < at.record / 2, 0, at.idle + (step.keeps_face | step.has_failed))
         is_lost = at.is_hopeful & (step.length < SHORT)
         is_lost &= step.decrement > step.sizes.tolerance(_DIGITS**0.5)
         goes_on = ~(is_final | (is_lost & goal.gives_way))
         goes_on &= (idle < _PATIENCE) & (now.steps < goal.steps) & step.answer.is_solved
 
         # Rounded data can be slightly concave, and f may be so off the set, which ρ makes up for.
-        damping = where(step.has_held, at.damping / _FACTOR, at.damping)
-        damping = where(step.has_failed, _FACTOR * jnp.maximum(at.damping, model.eps), damping)
+        sigma = where(step.keeps_face, at.sigma / _FACTOR, at.sigma)
+        sigma = where(step.has_failed, _FACTOR * jnp.maximum(at.sigma, model.eps), sigma)
         rounding = ROUNDINGS * len(now.x) ** 0.5 * model.eps
-        is_slow = step.has_held & ~is_met & (primal_residual > at.primal_residual / _FACTOR**2)
-        is_slow |= step.has_failed & (at.least_damping > 0)
+        is_slow = step.keeps_face & ~is_met & (primal_residual > at.primal_residual / _FACTOR**2)
+        is_slow |= step.has_failed & (at.least_sigma > 0)
         return _Iterate(
             move=step.move,
-            centre=where(step.has_held, step.pair.multiplier, at.centre),
+            centre=where(step.keeps_face, step.pair.multiplier, at.centre),
             rho=where(is_lost, _FAR[0], at.rho * where(is_slow, _FACTOR, 1)),
-            damping=where(is_lost, _FAR[1], damping),
-            least_damping=where(step.has_failed, rounding, at.least_damping),
-            is_hopeful=at.is_hopeful & ~is_lost & ~step.has_held,
+            sigma=where(is_lost, _FAR[1], sigma),
+            least_sigma=where(step.has_failed, rounding, at.least_sigma),
+            is_hopeful=at.is_hopeful & ~is_lost & ~step.keeps_face,
             was_small=is_small,
             is_stuck=is_stuck,
-            primal_residual=where(step.has_held, primal_residual, at.primal_residual),
+            primal_residual=where(step.keeps_face, primal_residual, at.primal_residual),
             record=where(idle == 0, jnp.minimum(total, at.record), at.record),
             idle=idle,
             solution=now,

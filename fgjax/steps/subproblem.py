@@ -1,4 +1,4 @@
-"""One Newton step's proposal: build f's model, minimise it, and say what the model expects."""
+"""A Newton step's subproblem: build f's model, minimise it, and say what the model expects."""
 
 import functools
 from typing import Any, NamedTuple
@@ -42,8 +42,8 @@ class Request(NamedTuple):
     scaling: jax.Array  # the largest curvature that each entry has had (Moré, 1978)
 
 
-class Proposal(NamedTuple):
-    """A solution, and what its model expects on the way there."""
+class Subproblem(NamedTuple):
+    """The model's solution, and what the model expects on the way there."""
 
     solution: ModelSolution
     diagonal: jax.Array  # H's
@@ -55,18 +55,18 @@ class Proposal(NamedTuple):
     rounding_loss: jax.Array  # what that move adds to F
 
     @staticmethod
-    def none(x: jax.Array, pair: Pair) -> "Proposal":
-        """A stand-in, which proposes x itself."""
+    def none(x: jax.Array, pair: Pair) -> "Subproblem":
+        """A stand-in, whose solution is x itself."""
         zeros, never = jnp.zeros_like(x), jnp.full((), jnp.inf, x.dtype)
-        return Proposal(
+        return Subproblem(
             ModelSolution.none(x, pair), zeros, zeros, zeros, never, never, zeros, never
         )
 
 
-def propose(
+def solve_subproblem(
     problem: WideProblem, at: Point, hessian: Hessian, pair: Pair, request: Request, goal: Goal
-) -> Proposal:
-    """The proposal at a point, from its multipliers."""
+) -> Subproblem:
+    """The subproblem at a point, solved from its multipliers."""
     splitting = problem.splitting
     curvature = curvature_of(hessian, request.is_formed, problem.sparsity)
     # Only a quadratic's curvature says how far away the solution is.
@@ -91,9 +91,9 @@ def propose(
         solution = _along_the_central_path(model, multipliers, request.seeks_face, goal)
     else:
         solution = Polish(model, x, goal).run(multipliers)
-    proposal = _expected(problem, model, at, solution, scaling, goal.tol)
+    subproblem = _expected(problem, model, at, solution, scaling, goal.tol)
     # The damping is no part of f, whose value and gradient this product is to correct.
-    return proposal._replace(rounding_curved=(request.damping == 0) * proposal.rounding_curved)
+    return subproblem._replace(rounding_curved=(request.damping == 0) * subproblem.rounding_curved)
 
 
 def _along_the_central_path(
@@ -131,7 +131,7 @@ def _expected(
     solution: ModelSolution,
     scaling: jax.Array,
     tol: Any,
-) -> Proposal:
+) -> Subproblem:
     splitting, hessian, pair = model.splitting, model.hessian, solution.pair
     move, rounded = solution.x - at.x, problem.rounded(solution.x)
     curved, rounding_curved = hessian.product(move), hessian.product(rounded - solution.x)
@@ -154,7 +154,7 @@ def _expected(
         rows = _rows_once_rounded(model, solution, rounded, tol)
         solution = solution._replace(rows=jnp.maximum(solution.rows, rows))
     expected = curved, first_order, gain, rounding_curved, loss
-    return Proposal(solution, hessian.diagonal, scaling, *expected)
+    return Subproblem(solution, hessian.diagonal, scaling, *expected)
 
 
 def _off_kink(
@@ -174,7 +174,7 @@ def _hidden_by_concavity(model: Model, x: jax.Array, tol: jax.Array) -> jax.Arra
     """The error that a Hessian can hide if rounding has left it indefinite.
 
     A stationary point then need not be a minimum. That matters once the rounding of H's terms
-    is felt beside f's linear term; without one, the minimum is itself lost in that rounding.
+    counts beside f's linear term; without one, the minimum is itself lost in that rounding.
     """
     hessian = model.hessian
     rounding = model.eps * inner(hessian.diagonal * x, x)
