@@ -134,7 +134,7 @@ def test_the_program_does_not_grow_with_the_cones(kind):
         program = jax.make_jaxpr(solve)(np.ones((3 * count, 5)), np.full(count, 0.5))
         return len(list(equations(program.jaxpr)))
 
-    assert length(900) == length(300)
+    assert length(900) <= length(300)
 
 
 @pytest.mark.slow

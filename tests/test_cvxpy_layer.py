@@ -238,7 +238,7 @@ def test_values_and_gradients_in_every_cone(build, x64):
         assert_allclose(sum(map(jnp.vdot, gradients, ways)), (up - down) / (2 * step), rtol=1e-3)
     else:
         options = {"eps": 1e-12, "mode": "dense"}
-        peer = cvxpylayers.jax.CvxpyLayer(*model, gp=gp, solver_args=options)
+        peer = cvxpylayers.jax.CvxpyLayer(*model, "DIFFCP", gp=gp, solver_args=options)
         with jax.numpy_rank_promotion("allow"):
             assert_all_close(gradients, jax.grad(lambda v: pulled(peer(*v))[0])(values), 1e-6)
 

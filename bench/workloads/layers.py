@@ -2,14 +2,12 @@
 
 import contextlib
 import functools
-import unittest.mock
 
 import cvxpy as cp
 import cvxpylayers.jax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from cvxpy.reductions.solvers.conic_solvers.moreau_conif import MOREAU
 
 import fgjax as fg
 from bench.machine import CORES
@@ -43,17 +41,15 @@ def with_moreau(model, method):
     def compiled(tol):
         tolerances = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tol)
         options = {"solver": method} | ({"ipm_settings": tolerances} if method == "ipm" else {})
-        # CVXPY sets cones on bare variables apart for moreau, and cvxpylayers 1.2 drops them.
-        with unittest.mock.patch.object(MOREAU, "DIR_CONE_KINDS", frozenset(), create=True):
-            problem = cp.Problem(model[0].objective, model[0].constraints)  # with nothing cached
-            layer = cvxpylayers.jax.CvxpyLayer(problem, *model[1:], "MOREAU", solver_args=options)
+        problem = cp.Problem(model[0].objective, model[0].constraints)  # with nothing cached
+        layer = cvxpylayers.jax.CvxpyLayer(problem, *model[1:], "MOREAU", solver_args=options)
         return jax.jit(through(layer))
 
     return compiled
 
 
 def with_diffcp(model, method, mode):
-    layer = cvxpylayers.jax.CvxpyLayer(*model)
+    layer = cvxpylayers.jax.CvxpyLayer(*model, "DIFFCP")
 
     def eager(tol):  # diffcp cannot be jitted
         names = ("eps",) if method == "SCS" else ("tol_gap_abs", "tol_gap_rel", "tol_feas")
