@@ -320,6 +320,7 @@ def test_each_member_of_a_batch_has_its_own_status(batched):
         if least is not None:
             assert_allclose(found.value[i], least, rtol=PROMISE, err_msg=name)
             assert found.value[i] - found.gap[i] <= least + ROUNDING * abs(least), name
+    assert np.isposinf(found.gap[found.status == Status.INFEASIBLE]).all()
     assert_allclose(found.x[0], [0.5, 1.5, 0], atol=1e-4)
     assert_allclose(found.multipliers.constraint[1][0], [1.5, 0, 0], atol=1e-4)
     # As the status's message says, the multipliers mark the rows that conflict.

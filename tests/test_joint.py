@@ -145,6 +145,7 @@ def test_a_box_outside_the_domain_is_refused():
         (None, sets.Simplex(), "`penalty` must be .* Pass it as `constraint`"),
         (sets.Simplex, None, r"Found the class Simplex. Call it: `Simplex\(...\)`"),
         (None, lambda x: x, "Found a function. Wrap it in `fg.penalties.Custom`"),
+        ([np.zeros(2) <= 1], None, r"a comparison. .*Polyhedron\(A, upper=b\)"),
         ((0, 1), None, r"`constraint\[0\]` must be .* a flat list"),
     ],
 )

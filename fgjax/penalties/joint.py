@@ -5,6 +5,8 @@ import functools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from fgjax.base.convert import as_point
 from fgjax.base.vectors import PyTree
 from fgjax.numerics.affine_maps import AffineMap
@@ -133,6 +135,9 @@ def _check_kind(value: Any, name: str, argument: str) -> None:
         found, cure = "a function", f"Wrap it in `{example.rpartition('.')[0]}.Custom`."
         if argument == "constraint":
             cure = f"For g(x) ≤ 0, write `fg.sets.Sublevel(g)`. Or is it a projection? {cure}"
+    elif argument == "constraint" and getattr(value, "dtype", None) == np.bool_:
+        found = "the result of a comparison"
+        cure = "For Ax ≤ b, write `fg.sets.Polyhedron(A, upper=b)`."
     elif isinstance(value, dict):
         cure = 'To act on one leaf, use `.of(lambda x: x["w"])`, or `fg.sets.Product` for sets.'
     else:

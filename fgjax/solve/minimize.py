@@ -274,6 +274,8 @@ def _solved(setting: Setting, method: Method, valid: jax.Array, x0: PyTree) -> t
     best, status = end.best, end.status
     if setting.given.couplings.are_curved:
         status = with_conflict_checked(setting, end, solve_another)
+    if setting.given.couplings:  # with no minimum, a small gap would pass for a good answer
+        best = best._replace(gap=where(status == Status.INFEASIBLE.value, jnp.inf, best.gap))
     if any(leaf.dtype != working_dtype(x0) for leaf in jax.tree.leaves(x0)):
         best, status = _narrowed(setting, best, status, x0)
     best = best._replace(pair=_pair(setting, best))

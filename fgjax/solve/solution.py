@@ -39,7 +39,7 @@ class Status(enum.IntEnum):
 _MESSAGES = {
     Status.CONVERGED: "The solution meets the tolerance.",
     Status.MAX_ROUNDS: "The rounds ran out. Raise `max_rounds`, loosen `tol`, or go on with "
-    "`warm_start`.",
+    "`warm_start`. If `fun` has a kink, such as an absolute value, move that into `penalty`.",
     Status.STALLED: "Progress stopped short of the tolerance: this precision cannot resolve the "
     "answer, or `fun` is not smooth. Use float64, centre and rescale the variables, or loosen "
     "`tol` or `max_gap`. Move any kinks in `fun` into `penalty`.",
