@@ -28,8 +28,8 @@ from fgjax.problem import Problem
 
 Vectors = tuple[jax.Array, jax.Array]  # like x, and like the multipliers
 
-_PLAIN, _THOROUGH, _LARGE_RHO = range(3)  # attempts: by products; for a singular K; for weak rows
-_RHO = 1e2, 1e8  # an inequality's ρ over the metric, at first and in the last attempt
+_PLAIN, _THOROUGH, _LARGE_RHO = range(3)  # attempts: for a regular K; a singular one; weak rows
+_RHO = 1e4, 1e2, 1e8  # an inequality's ρ over the metric in each, if K is factorised
 _PRIORITY = 100.0  # of an equation's ρ over an inequality's
 _NULL = 16  # times the least shift: the curvature that counts as none
 _LEVEL = 16  # entries of K's diagonal within this factor share one shift
@@ -96,8 +96,7 @@ class Linearised(NamedTuple):
             return widened_for_island(targets, targets[0].dtype)
 
         def attempts() -> Vectors:
-            level = jnp.int32(_THOROUGH if self.factorises else _PLAIN)
-            first = level, jax.tree.map(lambda v: v * jnp.nan, targets), is_needed
+            first = jnp.int32(_PLAIN), jax.tree.map(lambda v: v * jnp.nan, targets), is_needed
             return jax.lax.while_loop(lambda last: worst_member(last[2]), attempt, first)[1]
 
         return island(attempts, is_needed, self.layout.width)
@@ -126,7 +125,7 @@ class _Solver:
     """One attempt. After the first, the matrix is factorised if it may be."""
 
     def __init__(self, system: Linearised, level: jax.Array, is_active: jax.Array) -> None:
-        layout, narrow, self.is_active = system.layout, system.face.steps.dtype, is_active
+        layout, narrow = system.layout, system.face.steps.dtype
         wide = widened_for_island((system.solution, system.face.steps), narrow)
         (problem, x, v, self.metric), self.given_steps = wide
         self.splitting = splitting = Splitting(problem, x, layout.splits, layout.dense)
@@ -136,7 +135,8 @@ class _Solver:
 
         is_fixed, (lower, upper) = system.face.slopes == 0, splitting.bounds()
         self.is_inequality = splitting.mask(lambda block: block.term.is_separable) & (lower < upper)
-        rho = where(level == _LARGE_RHO, _RHO[1], _RHO[0])
+        # A large ρ saves refinements, but it slows products and hides weak curvature.
+        rho = jnp.asarray(_RHO, v.dtype)[where(is_formed, level, _THOROUGH)]
         self.steps = self._steps(is_fixed, hessian.diagonal) / rho
         pair = splitting.pair(v, 0 * v, self.given_steps)
         self.face = Face(splitting, pair.point + self.steps * pair.multiplier, self.steps, is_fixed)
@@ -154,8 +154,9 @@ class _Solver:
             self.products = jnp.minimum(self.products, 2 * len(diagonal) + _PLAIN_PRODUCTS)
         probe = signs(1, diagonal)[0] * (1 + signs(1, diagonal, 1)[0] / 3) * jnp.sqrt(self.shift)
         share = jnp.sqrt(self.shift) * self.inverse(probe, Effort(0)).solution
-        is_singular = (level == _THOROUGH) & where(is_formed, largest(share) > _NOISE, True)
-        self.filters = _FILTERS * worst_member(is_singular)
+        is_singular = where(is_formed, largest(share) > _NOISE, True)
+        self.filters = _FILTERS * worst_member(is_singular & (level == _THOROUGH))
+        self.is_active = is_active & ~(is_singular & is_formed & (level == _PLAIN))
 
     def _steps(self, is_fixed: jax.Array, diagonal: jax.Array) -> jax.Array:
         """1/ρ where ρ is the metric. Free entries meet a row, and any one a non-separable prox."""

@@ -20,7 +20,7 @@ from fgjax.numerics.cones import Cone, Iterate, Limit
 from fgjax.numerics.operators import Operator, composed, matrix_operator
 from fgjax.optimality.duality import balanced
 from fgjax.optimality.proofs import is_infeasible
-from fgjax.optimality.scaling import longest_step
+from fgjax.optimality.scaling import longest_step, typical
 from fgjax.optimality.splitting import Block, Splitting
 from fgjax.steps.model import Model
 
@@ -29,7 +29,8 @@ _FACE_GAP = 1e-9  # the relative gap at which the central path has shown the fac
 _LEAST_GAP = 1e-11  # below this, the dual residual grows faster than the gap falls
 _MARGIN = 10  # by which the gap stays under a tolerance, to leave room for the residuals
 _DRIFT = 16  # the most that a conflict of one rounding may move a multiplier in a step
-_TO_BOUNDARY = 0.99  # the share of the longest step that is taken
+_SPARE = 5e-4, 0.05  # of the longest step, that is not taken: at least and at most
+_CAUTION = 0.3  # between those, it is this times the share of the gap that the step would leave
 _PATIENCE = 24  # steps in which the error must halve
 _SUSPICIOUS = 2  # such steps, after which the multipliers are tried as a proof of infeasibility
 _SHORT, _WIDENING, _MOST_STARTS = 0.05, 30.0, 4  # a step that calls for a start this much wider
@@ -194,8 +195,7 @@ class InteriorPoint:
         model, metric = self.model, self.metric(self.start, self.gradient)
         x = self.start if x is None else x
         x_scale = model.x_scale + abs(model.x)
-        gains = self.gradient / metric * self.gradient
-        mu = width**2 * largest((gains, metric[: len(x_scale)] * x_scale * x_scale))
+        mu = width**2 * typical(metric[: len(x_scale)] * x_scale * x_scale)
         starts = [
             each.cone.start(each.image(x), jnp.sqrt(mu * each.steps(metric)), mu)
             for each in self.constraints
@@ -262,8 +262,8 @@ class InteriorPoint:
                 speed = jnp.maximum(speed, each.cone.speed(own, scalings[i], cones[i]))
             way = PathPoint(dx, cones)
             reached = at.moved(1 / jnp.maximum(speed, 1), way).complementarity() / self.degree
-            target = mu * clip(ratio(reached, mu), 0, 1) ** 3
-            return way, target, jnp.minimum(_TO_BOUNDARY / speed, 1)
+            left = clip(ratio(reached, mu), 0, 1)
+            return way, mu * left**3, jnp.minimum((1 - clip(_CAUTION * left, *_SPARE)) / speed, 1)
 
         way, _, length = jax.lax.fori_loop(0, 2, improved, (zero, 0 * mu, 0 * mu))
         return way, length

@@ -26,6 +26,7 @@ from fgjax.steps.model import Goal, Model, ModelSolution
 
 _NEAR = 1e4, 1e-10  # ρ and σ over the metric, where the face is thought to be right
 _FAR = 1e0, 1e-3  # the same once a short step has shown that it is not
+_FIRST_READING = 10.0  # a ρ at which a slack and its multiplier weigh about alike
 _FACTOR = 100.0  # by which either changes; also what rounding takes from a non-separable prox
 _RIGID = 1e16  # a ρ that closes any rows which float64 can tell from dependent ones
 _DIGITS = 1e-9  # the relative error to reach whatever `tol` is, since zeros need more than F does
@@ -122,9 +123,10 @@ class Polish:
             return select(is_live(last.goes_on), self._reviewed(last, self._step(last)), last)
 
         end = jax.lax.while_loop(lambda at: worst_member(at.goes_on), advance, start)
-        found = self._without_conflict(end) if self.splitting.coupled else end.solution
-        conflict = found.conflict if self.splitting.coupled else zero
-        return found._replace(x=self.splitting.closed(found.x), conflict=conflict)
+        found = end.solution._replace(conflict=zero)
+        if self.splitting.coupled:
+            found = self._without_conflict(end)
+        return found._replace(x=self.splitting.closed(found.x))
 
     def _without_conflict(self, end: _Iterate) -> ModelSolution:
         """The solution, excused for rows that are met to their rounding and that no ρ could close.
@@ -163,19 +165,33 @@ class Polish:
         rows = row_error(splitting, x, point, violations, model.x_scale, strict, model.eps)
         return rows * (self.goal.tol / strict)
 
+    def _linearised(self, at: _Iterate, steps: jax.Array, change: jax.Array) -> tuple[Pair, Face]:
+        """The multipliers and the face from which a step starts.
+
+        A start lies a little inside its active bounds, and a large ρ would take them for inactive.
+        So the first face is read with a small ρ, and the multipliers are extended along it.
+        """
+        splitting = self.splitting
+        is_first = (at.solution.steps == 0) & splitting.mask(lambda block: block.term.is_separable)
+        long = jnp.maximum(is_first * self.steps / _FIRST_READING, steps)
+        multiplier, point = splitting.pair(self.image, at.centre, long, change)
+        v = self.image + (change + steps * at.centre)
+        face = Face(splitting, where(long > steps, point + steps * multiplier, v), steps)
+        multiplier += (1 - face.slopes) * (self.image - point) * (1 / steps - 1 / long)
+        return Pair(multiplier, point), face
+
     def _step(self, at: _Iterate) -> _Step:
         model, splitting, hessian = self.model, self.splitting, self.model.hessian
         is_separable = splitting.mask(lambda block: block.term.is_separable)
         steps = self.steps * where(is_separable, 1, _FACTOR) / at.rho
         steps = jnp.maximum(steps, self.shortest)
         change, curved = splitting.linear(at.move), self.curved + hessian.product(at.move)
-        before = splitting.pair(self.image, at.centre, steps, change)
+        before, face = self._linearised(at, steps, change)
         residual = model.gradient + curved + splitting.adjoint(before.multiplier)
         x = splitting.own_point(self.start + at.move, before)
         sizes = model.sizes(x, curved, splitting.value(before.point))
         tolerance = sizes.tolerance(self.tol)
 
-        face = Face(splitting, self.image + (change + steps * at.centre), steps)
         eps = jnp.finfo(steps.dtype).eps
         floor = at.least_sigma * hessian.diagonal + eps**2 * self.metric
         system = System(hessian, face.parts(), floor)
@@ -226,9 +242,16 @@ class Polish:
             is_row = splitting.mask(lambda block: block.is_row)
             slack += inner((image - pair.point) / self.steps, is_row * (image - pair.point))
             rows = self._rows(x, pair.point, image)
-        counts = last.steps + 1, last.products + step.answer.products
-        found = x, pair, step.error + slack, rows, step.sizes
-        solution = ModelSolution(*found, *counts, *last[-4:-1], slackness)
+        solution = last._replace(
+            x=x,
+            pair=pair,
+            error=step.error + slack,
+            rows=rows,
+            sizes=step.sizes,
+            steps=last.steps + 1,
+            products=last.products + step.answer.products,
+            conflict=slackness,
+        )
         return solution, (rows <= tol) & (slack <= step.sizes.tolerance(tol / _FACTOR))
 
     def _proofs(self, step: _Step, x: jax.Array, is_stuck: jax.Array) -> tuple[jax.Array, ...]:
