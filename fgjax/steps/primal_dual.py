@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from fgjax.base.members import worst_member
+from fgjax.base.members import unless, worst_member
 from fgjax.base.vectors import (
     ROUNDINGS,
     PyTree,
@@ -343,15 +343,15 @@ class PrimalDual(Rounds):
 
         Relative errors cannot show that, since the multipliers then only tend to 0.
         """
-        inside = self.splitting.nearest(self.splitting.image(at.x))
-        is_least = jnp.all(
-            self.splitting.prox(inside, steps / jnp.finfo(steps.dtype).eps) == inside
-        )
-        is_level = (
-            is_least & (largest(at.gradient) == 0) & (errors.rows <= self.setting.stopping.tol)
-        )
-        level = Pair(0 * inside, inside), Errors(errors.rows, *[0 * errors.rows] * 2)
-        return select(is_level, level, (pair, errors))
+
+        def checked() -> tuple[Pair, Errors]:
+            inside = self.splitting.nearest(self.splitting.image(at.x))
+            least = self.splitting.prox(inside, steps / jnp.finfo(steps.dtype).eps)
+            level = Pair(0 * inside, inside), Errors(errors.rows, *[0 * errors.rows] * 2)
+            return select(jnp.all(least == inside), level, (pair, errors))
+
+        is_due = (largest(at.gradient) == 0) & (errors.rows <= self.setting.stopping.tol)
+        return unless(~is_due, (pair, errors), checked)
 
     def _weight_change(self, run: _Run, weight: jax.Array, errors: Errors) -> jax.Array:
         """The geometric mean of the factors that would even out the ways, and the errors."""
