@@ -32,6 +32,8 @@ REFUSED = [
     ("has_aux=True", lambda: minimize(lambda x: (bowl(x), x))),
     ("must return a pair", lambda: minimize(has_aux=True)),
     ("`fun` must be a function", lambda: minimize(3.0)),
+    ("traces `fun`.*`jax.numpy`", lambda: minimize(lambda x: np.exp(x).sum())),
+    ("traces `fun`.*`jnp.where`", lambda: minimize(lambda x: x[0] if x[0] > 0 else x[1])),
     ("`x0` must hold numbers", lambda: minimize(x0="zero")),
     ("`args` must be a tuple", lambda: minimize(args=ONES)),
     ("`tol`", lambda: minimize(tol=-1)),

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 
 import fgjax as fg
 from fgjax.linear.hessian import Smoothness, hessian_at
@@ -75,3 +76,22 @@ def test_a_route_changes_the_steps_and_not_the_answer(route):
     )
     assert found.converged and (found.rounds <= 15) == (route == "dense")
     np.testing.assert_allclose(found.x, [0.5, 0.2, 0.3], atol=1e-8)
+
+
+@pytest.mark.slow
+def test_near_ties_do_not_mislead_the_polish():
+    """The path ends furthest from the bounds whose multipliers are small."""
+
+    @fg.batch
+    def assigned(costs):
+        sums = [S.Box(1.0, 1.0).of(lambda X, axis=axis: X.sum(axis)) for axis in (0, 1)]
+        limits = [S.NonNegative(), *sums]
+        return fg.minimize(
+            lambda X: jnp.vdot(costs, X), 0 * costs, constraint=limits, route="sparse"
+        )
+
+    costs = np.random.default_rng(1).random((16, 12, 12), "f")
+    found = assigned(costs)
+    exact = [np.eye(12)[scipy.optimize.linear_sum_assignment(each)[1]] for each in costs]
+    np.testing.assert_allclose(found.x, exact, atol=1e-6)
+    assert found.rounds.mean() <= 9

@@ -9,7 +9,6 @@ import fgjax as fg
 
 PROMISE = {"float32": 1e-4, "float64": 1e-8}
 ROUNDINGS = 8  # the allowance, in roundings of the terms that make up F
-SUCCESSES = ("right status", "certified", "right derivative")
 FAULTS = (
     "false converged",
     "false gap",

@@ -46,6 +46,12 @@ def equations(program: Jaxpr) -> Iterator[JaxprEqn]:
             yield from equations(inner)
 
 
+def inner_programs(equation: JaxprEqn) -> list[Jaxpr]:
+    """Those of an equation's loops, branches and calls, and of a detached derivative rule."""
+    detached = (each.jaxpr for each in equation.params.get("programs", ()))
+    return [*jaxprs_in_params(equation.params), *detached]
+
+
 def _reads_point(function: Callable[..., Any], x: jax.Array) -> bool | None:
     try:
         program = jax.make_jaxpr(function)(x, x).jaxpr

@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from fgjax.base.limits import size_in_bytes
 from fgjax.base.platforms import has_one_cpu, lazily_by_platform
@@ -59,8 +58,13 @@ def in_tiles(function: Callable[[], PyTree], x: PyTree) -> PyTree:
     return restore(tiled(*arrays))
 
 
+def tile_starts(size: int, width: int) -> jax.Array:
+    """The first member of each tile. The last tile is moved back to fit, so it overlaps."""
+    return jnp.minimum(jnp.arange(0, size, width), size - width)
+
+
 def untiled(tiles: jax.Array, size: int) -> jax.Array:
-    """The members of stacked tiles, in order. The last was moved back to fit, so it overlaps."""
+    """The members of such tiles, in order."""
     count, width = tiles.shape[:2]
     rows, whole = tiles.reshape(count * width, *tiles.shape[2:]), size - size % width
     return jnp.concatenate([rows[:whole], rows[whole : whole + width][width - size + whole :]])
@@ -92,7 +96,7 @@ class _Mapped:
 
             return self(*map(part, arrays, self.axes))
 
-        tiles = jax.lax.map(one_tile, np.minimum(np.arange(0, size, width), size - width))
+        tiles = jax.lax.map(one_tile, tile_starts(size, width))
         results = zip(tiles, self.varies, strict=True)
         return [untiled(each, size) if flag else each[0] for each, flag in results]
 

@@ -19,7 +19,7 @@ from fgjax.base.labels import check_labels
 from fgjax.base.platforms import platform
 from fgjax.base.progress import Bar, check_progress
 from fgjax.base.sharding import on_auto_axes
-from fgjax.base.tiling import untiled
+from fgjax.base.tiling import tile_starts, untiled
 from fgjax.base.unstable import execution_stream_id
 from fgjax.base.vectors import PyTree
 from fgjax.batching.sparse import unpacked
@@ -218,8 +218,7 @@ def _joined(blocks: list[PyTree], size: int, width: int) -> PyTree:
 def _in_place(member: Member, mapped: list[Any], width: int) -> PyTree:
     """All tiles in one loop, with no padded copy of the batch. Its gradient would be slow."""
     size = member.size(mapped)
-    starts = jnp.minimum(jnp.arange(0, size, width), size - width)
-    return _joined([_block(member, mapped, starts, width)], size, width)
+    return _joined([_block(member, mapped, tile_starts(size, width), width)], size, width)
 
 
 def _dealt(size: int, width: int, cores: int, progress: bool) -> np.ndarray:

@@ -4,7 +4,8 @@ import weakref
 from typing import Any, NamedTuple
 
 from fgjax.base.limits import size_in_bytes
-from fgjax.base.unstable import Jaxpr, JaxprEqn, Var, jaxprs_in_params
+from fgjax.base.programs import inner_programs
+from fgjax.base.unstable import Jaxpr, JaxprEqn, Var
 
 
 class _Need(NamedTuple):
@@ -49,7 +50,7 @@ def _need(program: Jaxpr, varies: tuple[bool, ...]) -> _Need:
 def _need_of(eqn: JaxprEqn, varies: list[bool]) -> _Need:
     """That of an equation. Its inner programs run one at a time, and take its last operands."""
     everywhere = (any(varies),) * len(eqn.outvars)
-    programs = [*jaxprs_in_params(eqn.params), *(p.jaxpr for p in eqn.params.get("programs", ()))]
+    programs = inner_programs(eqn)
     if not (programs and any(varies)):
         return _Need(0, everywhere)
     carried = 0

@@ -12,8 +12,9 @@ from fgjax.base.compiling import is_plain_call
 from fgjax.base.fingerprints import is_own_call
 from fgjax.base.limits import size_in_bytes
 from fgjax.base.node import Node, static
+from fgjax.base.programs import inner_programs
 from fgjax.base.tiling import CACHE_BYTES, COPIES, WIDEST_CPU_TILE, width_for
-from fgjax.base.unstable import JaxprEqn, Var, jaxprs_in_params
+from fgjax.base.unstable import JaxprEqn, Var
 from fgjax.base.vectors import PyTree
 from fgjax.batching.memory import member_bytes
 from fgjax.batching.sparse import packed, unpacked
@@ -103,8 +104,7 @@ def _variable_bytes(eqns: Iterable[JaxprEqn]) -> Iterator[int]:
         if is_own_call(eqn):
             yield from (size_in_bytes(x.aval) for x in eqn.outvars[:1])
             continue
-        inner = [*jaxprs_in_params(eqn.params), *(p.jaxpr for p in eqn.params.get("programs", ()))]
-        yield from _variable_bytes(each for jaxpr in inner for each in jaxpr.eqns)
+        yield from _variable_bytes(each for jaxpr in inner_programs(eqn) for each in jaxpr.eqns)
 
 
 def has_long_vectors(member: Member) -> bool:

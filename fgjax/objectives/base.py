@@ -271,7 +271,14 @@ def traced_function(
     if not callable(fun):
         raise TypeError(f"`{name}` must be a function that returns a scalar. Found {fun!r}.")
     warn_if_rounded(working_dtype(x))
-    closure = trace(fun, x, *args)
+    try:
+        closure = trace(fun, x, *args)
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        error.add_note(
+            f"JAX traces `{name}`, so write it with `jax.numpy` in place of NumPy and `math`, and "
+            "with `jnp.where` in place of an `if` on an array."
+        )
+        raise
     result = closure.outputs
     is_pair = isinstance(result, tuple | list) and len(result) == 2
     if has_aux and not is_pair:
