@@ -55,6 +55,12 @@ def test_newton_steps_need_a_second_derivative(fun, smoothness, steps):
     assert (chosen.smoothness, chosen.steps) == (smoothness, steps)
 
 
+def test_a_linear_program_does_not_try_pivoting():
+    rows = S.Polyhedron(np.tri(16), upper=1.0)
+    chosen = [plan(fun, constraint=rows, is_transformed=True) for fun in (squares, jnp.sum)]
+    assert [each.pivoting for each in chosen] == [Kind.DUAL_ACTIVE_SET, None]
+
+
 def test_a_hand_written_gradient_is_differentiated():
     assert plan(with_gradient(jnp.sinh)).steps == NEWTON
 

@@ -8,11 +8,11 @@ import fgjax as fg
 from bench.first_call import PROGRAMS
 
 MOST_EQUATIONS = {
-    "jitted lasso": 4070,
+    "jitted lasso": 4090,
     "jitted smooth fit": 1220,
-    "batch of portfolios": 4840,
-    "batch of QPs": 6570,
-    "jitted gradient of a QP layer": 7810,
+    "batch of portfolios": 4860,
+    "batch of QPs": 6600,
+    "jitted gradient of a QP layer": 7850,
 }
 
 

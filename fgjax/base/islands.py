@@ -13,7 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from fgjax.base.platforms import has_one_cpu, lazily_by_platform, platform
-from fgjax.base.unstable import Primitive, Tracer, batching, eval_jaxpr, ir, mlir, stablehlo
+from fgjax.base.unstable import (
+    JaxprEqn,
+    Primitive,
+    Tracer,
+    batching,
+    eval_jaxpr,
+    ir,
+    mlir,
+    stablehlo,
+)
 from fgjax.base.vectors import PyTree, take
 from fgjax.base.widening import wider
 
@@ -24,11 +33,14 @@ def widened_for_island(tree: PyTree, dtype: Any) -> PyTree:
     return tree if is_kept else jax.tree.map(wider, tree)
 
 
-def island(function: Callable[[], PyTree], is_needed: jax.Array, width: int = 1) -> PyTree:
+def island(
+    function: Callable[[], PyTree], is_needed: jax.Array, width: int = 1, is_rare: bool = False
+) -> PyTree:
     """`function()` in 64-bit mode where `is_needed`; elsewhere the result is arbitrary.
 
     It must return the caller's dtypes. Under `vmap` on one CPU device, the members that need it
-    are taken `width` at a time, and the others cost nothing.
+    are taken `width` at a time, and the others cost nothing. One that `is_rare` is a fallback,
+    which `fg.batch` does not compile until it is needed.
     """
     with jax.enable_x64():
         closed, shapes = jax.make_jaxpr(function, return_shape=True)()
@@ -43,8 +55,14 @@ def island(function: Callable[[], PyTree], is_needed: jax.Array, width: int = 1)
             return eval_jaxpr(closed.jaxpr, [next(given) if flag else x for x, flag in pairs])
 
         program = jax.make_jaxpr(of_traced)(*traced)
-    results = _island.bind(*jax.lax.stop_gradient((is_needed, *traced)), body=program, width=width)
+    operands = jax.lax.stop_gradient((is_needed, *traced))
+    results = _island.bind(*operands, body=program, width=width, is_rare=is_rare)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def is_fallback(equation: JaxprEqn) -> bool:
+    """Whether it is an island that is rarely needed. Its first operand says if it is."""
+    return equation.primitive is _island and equation.params["is_rare"]
 
 
 def _called(body: Any, *arrays: jax.Array) -> list[jax.Array]:
@@ -55,7 +73,7 @@ def _zeros(body: Any, *batch: int) -> list[jax.Array]:
     return [jnp.zeros_like(kind, shape=(*batch, *kind.shape)) for kind in body.out_avals]
 
 
-def _run(is_needed: jax.Array, *arrays: jax.Array, body: Any, width: int) -> list[jax.Array]:
+def _run(is_needed: jax.Array, *arrays: jax.Array, body: Any, **_: Any) -> list[jax.Array]:
     with jax.enable_x64():
         run = functools.partial(_called, body)
         return jax.lax.cond(is_needed, run, lambda *_: _zeros(body), *arrays)
@@ -98,10 +116,10 @@ def _in_turn(
     return jax.lax.fori_loop(jnp.int32(0), (count + width - 1) // width, group, _zeros(body, size))
 
 
-def _batched(axis: Any, operands: Any, axes: Any, *, body: Any, width: int) -> Any:
-    is_needed, size = operands[0], axis.size
+def _batched(axis: Any, operands: Any, axes: Any, **params: Any) -> Any:
+    is_needed, size, body = operands[0], axis.size, params["body"]
     if all(at is None for at in axes) and not body.effects:
-        return _island.bind(*operands, body=body, width=width), [None] * len(body.out_avals)
+        return _island.bind(*operands, **params), [None] * len(body.out_avals)
     # Members that share the flag share the problem, as the columns of a Jacobian do.
     takes_turns = axes[0] is not None and isinstance(size, int) and size > 0
     takes_turns = takes_turns and has_one_cpu() and not body.effects
@@ -111,19 +129,21 @@ def _batched(axis: Any, operands: Any, axes: Any, *, body: Any, width: int) -> A
         return jax.vmap(functools.partial(_called, body), tuple(axes[1:]), **options)(*arrays)
 
     def in_turn(is_needed: jax.Array, *arrays: jax.Array) -> list[jax.Array]:
-        return _in_turn(body, width, axes[1:], is_needed, arrays)
+        return _in_turn(body, params["width"], axes[1:], is_needed, arrays)
 
     def of_batch() -> list[jax.Array]:
         if takes_turns:
             return lazily_by_platform(in_turn, together, *operands)
         return together(*operands)
 
-    return island(of_batch, jnp.any(is_needed)), [0] * len(body.out_avals)
+    return island(of_batch, jnp.any(is_needed), is_rare=params["is_rare"]), [0] * len(
+        body.out_avals
+    )
 
 
 _island = Primitive("island")
 _island.multiple_results = True
 _island.def_impl(_run)
-_island.def_effectful_abstract_eval(lambda *_, body, width: (body.out_avals, body.effects))
+_island.def_effectful_abstract_eval(lambda *_, body, **__: (body.out_avals, body.effects))
 mlir.register_lowering(_island, _lowered)
 batching.fancy_primitive_batchers[_island] = _batched

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 
 from fgjax.base.affine import is_affine
+from fgjax.base.programs import interpreted
 from fgjax.base.unstable import Jaxpr, JaxprEqn, Literal, Var, eval_jaxpr
 from fgjax.base.vectors import PyTree, working_dtype
 from fgjax.base.widening import bind
@@ -60,15 +61,9 @@ def _is_in(atom: Any, names: set[Var]) -> bool:
 
 def _flat(closed: Any, inputs: Any) -> list[jax.Array]:
     """Run a program, with the bodies of its jitted functions in place of their calls."""
-    jaxpr = closed.jaxpr
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs], strict=True))
 
-    def read(atoms: Any) -> list[Any]:
-        return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
-
-    for eqn in jaxpr.eqns:
-        operands = read(eqn.invars)
+    def run(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
         is_call = eqn.primitive.name == "jit"
-        results = _flat(eqn.params["jaxpr"], operands) if is_call else bind(eqn, *operands)
-        values.update(zip(eqn.outvars, results, strict=True))
-    return read(jaxpr.outvars)
+        return _flat(eqn.params["jaxpr"], operands) if is_call else bind(eqn, *operands)
+
+    return interpreted(closed.jaxpr, [*closed.consts, *inputs], run)

@@ -3,14 +3,14 @@
 import dataclasses
 import functools
 import typing
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from fgjax.base.precision import Decorated
-from fgjax.base.unstable import Jaxpr, JaxprEqn, dce_jaxpr, eval_jaxpr, jaxprs_in_params
+from fgjax.base.unstable import Jaxpr, JaxprEqn, Literal, dce_jaxpr, eval_jaxpr, jaxprs_in_params
 
 Map = Callable[[jax.Array], jax.Array]
 
@@ -44,6 +44,21 @@ def equations(program: Jaxpr) -> Iterator[JaxprEqn]:
         yield equation
         for inner in jaxprs_in_params(equation.params):
             yield from equations(inner)
+
+
+def interpreted(
+    program: Jaxpr, arrays: Sequence[Any], run: Callable[[JaxprEqn, list[Any]], list[Any]]
+) -> list[Any]:
+    """A program's results for its constants and inputs, where `run` evaluates each equation."""
+    values = dict(zip([*program.constvars, *program.invars], arrays, strict=True))
+
+    def read(atoms: Any) -> list[Any]:
+        return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
+
+    for equation in program.eqns:
+        with equation.ctx.manager:
+            values.update(zip(equation.outvars, run(equation, read(equation.invars)), strict=True))
+    return read(program.outvars)
 
 
 def inner_programs(equation: JaxprEqn) -> list[Jaxpr]:

@@ -22,6 +22,7 @@ from fgjax.base.sharding import on_auto_axes
 from fgjax.base.tiling import tile_starts, untiled
 from fgjax.base.unstable import execution_stream_id
 from fgjax.base.vectors import PyTree
+from fgjax.batching.deferring import may_defer, stop_deferring
 from fgjax.batching.sparse import unpacked
 from fgjax.batching.tiles import Member, has_long_vectors, member_of, tile_for
 
@@ -86,6 +87,14 @@ def batch(
         check_labels({"args": args, **kwargs})
         args, kwargs = as_data(args, "args"), as_data(kwargs, "kwargs")
         member, mapped = member_of(fn, in_axes, args, kwargs)
+        is_local = (
+            is_plain_call() and mesh is None and _on_one_device(jax.tree.leaves((member, mapped)))
+        )
+        if is_local and not progress and may_defer(member.closure):
+            results, needs_fallback = run(member._replace(defers=True), mapped)
+            if not np.any(jax.device_get(needs_fallback)):
+                return unpacked(results)
+            stop_deferring(member.closure)
         try:
             return unpacked(run(member, mapped))
         except FloatingPointError as error:

@@ -16,6 +16,7 @@ from fgjax.base.programs import inner_programs
 from fgjax.base.tiling import CACHE_BYTES, COPIES, WIDEST_CPU_TILE, width_for
 from fgjax.base.unstable import JaxprEqn, Var
 from fgjax.base.vectors import PyTree
+from fgjax.batching.deferring import without_fallbacks
 from fgjax.batching.memory import member_bytes
 from fgjax.batching.sparse import packed, unpacked
 
@@ -30,11 +31,13 @@ class Member(Node):
     closure: Closure
     shared: list[Any]  # the program's inputs, with None where one is mapped
     axes: tuple[int, ...] = static()
+    defers: bool = static(default=False)  # whether to give `without_fallbacks`' pair
 
     def __call__(self, mapped: list[Any]) -> PyTree:
         """Run one member."""
         own = iter(mapped)
-        return self.closure([next(own) if x is None else x for x in self.shared])
+        inputs = [next(own) if x is None else x for x in self.shared]
+        return without_fallbacks(self.closure, inputs) if self.defers else self.closure(inputs)
 
     def size(self, mapped: list[Any]) -> int:
         """The length of the batch."""

@@ -30,7 +30,8 @@ def solve_by(
         fits = jnp.all(factors.is_free == (slopes[:size] > 0)) & jnp.all(slopes[size:] == 0)
     # The columns of a Jacobian must share the flag, or each would factorise for itself.
     in_doubt = ~fits | worst_member(is_needed & fits & ~is_accurate)
-    return select(in_doubt, system.solve(targets, transposed, is_needed & in_doubt), answer)
+    general = system.solve(targets, transposed, is_needed & in_doubt, is_rare=True)
+    return select(in_doubt, general, answer)
 
 
 def _on_entries(

@@ -81,7 +81,9 @@ class Linearised(NamedTuple):
         first = self.hessian.product(x) + splitting.adjoint(multipliers)
         return first, face.normal(splitting.linear(x)) - face.tangent(multipliers * face.steps)
 
-    def solve(self, targets: Vectors, transposed: bool, is_needed: jax.Array) -> Vectors:
+    def solve(
+        self, targets: Vectors, transposed: bool, is_needed: jax.Array, is_rare: bool = False
+    ) -> Vectors:
         """The solution of the system or of its transpose, or NaN; arbitrary unless `is_needed`."""
 
         last_level = _LARGE_RHO if self.layout.may_factorise else _THOROUGH
@@ -99,7 +101,7 @@ class Linearised(NamedTuple):
             first = jnp.int32(_PLAIN), jax.tree.map(lambda v: v * jnp.nan, targets), is_needed
             return jax.lax.while_loop(lambda last: worst_member(last[2]), attempt, first)[1]
 
-        return island(attempts, is_needed, self.layout.width)
+        return island(attempts, is_needed, self.layout.width, is_rare)
 
 
 class _Refined(NamedTuple):

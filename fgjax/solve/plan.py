@@ -6,6 +6,7 @@ import enum
 import jax
 import optax
 
+from fgjax.base.affine import is_affine
 from fgjax.base.vectors import PyTree
 from fgjax.game.method import Method
 from fgjax.linear.hessian import Smoothness
@@ -210,6 +211,7 @@ class _Facts:
         if self.is_coupled:
             fits = self.size <= _MOST_PIVOTED[0] and 0 < problem.couplings.rows <= _MOST_PIVOTED[1]
             is_suited = fits and abilities.has_only_linear_limits(problem, self.x)
+            is_suited = is_suited and not is_affine(problem.objective, self.x)
             return Kind.DUAL_ACTIVE_SET if is_suited else None
         net = problem.term.elastic(self.x)
         has_kinks = net is not None and any(p is not None for p in (net.l1, net.lower, net.upper))

@@ -53,7 +53,8 @@ class Newton:
         setting, before, is_active = self.setting, state.best, state.status == RUNNING
         # Members that differ only in an operator start alike, but each has its own solve.
         is_active = for_each_member(is_active, before.point.violations, before.point.penalty)
-        found = island(lambda: _Search(setting, state, budget).run(), is_active, setting.plan.width)
+        options = setting.plan.width, setting.plan.pivoting is not None
+        found = island(lambda: _Search(setting, state, budget).run(), is_active, *options)
         (x, value, gradient, *rest), subgradient, pair, rounds, measured = found
         unravel = ravel(before.point.x)[1]
         point = Point(unravel(x), value, unravel(gradient), *rest)
