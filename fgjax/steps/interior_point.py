@@ -324,7 +324,8 @@ class InteriorPoint:
         is_infeasible = self._is_infeasible(point, (idle >= _SUSPICIOUS) | diverges)
         may_go_on = (error > aim) & (last.steps + 1 < limit) & ~is_infeasible
         # Short steps while the residuals last show that the solution lies far beyond the start.
-        restarts = (length < _SHORT) & (infeasibility > tol) & (last.starts < _MOST_STARTS)
+        creeps = (length < _SHORT) | (idle >= _PATIENCE)
+        restarts = creeps & (infeasibility > tol) & (last.starts < _MOST_STARTS)
         return last._replace(
             point=point,
             infeasibility=infeasibility,
