@@ -38,6 +38,7 @@ def nearest(target, **terms):
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.slow
 def test_terms_with_no_rows_change_nothing(form):
     A = form(NONE)
     limits = [S.Affine(A, []), S.Polyhedron(A, upper=[]), S.L2Ball().of(A), S.Affine(A, 1)]
@@ -113,6 +114,7 @@ def test_parameters_by_row_are_a_set_for_each_row(name, x64):
         assert_allclose(jax.jit(rows.slack)(found, g).amount, np.sum(g * (found - best)), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_solves_with_a_number_for_each_row():
     costs = BY_ENTRY.astype(np.float32)
 
@@ -266,6 +268,7 @@ def test_a_row_that_counts_may_not_hold_nan():
         O.Logistic(np.eye(2), [1, -999], weights=[0, 1])
 
 
+@pytest.mark.slow
 def test_flax_parameters_are_arrays():
     G, h = nnx.Param(jnp.eye(3)), nnx.Param(jnp.full(3, 0.5))
 

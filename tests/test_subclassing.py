@@ -49,6 +49,7 @@ def distance(x):
     ],
     ids=["set", "penalty"],
 )
+@pytest.mark.slow
 def test_a_subclass_is_solved_batched_and_differentiated(settings, points, slopes):
     def member(number):
         x, push = jax.linearize(
