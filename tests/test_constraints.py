@@ -354,6 +354,22 @@ def test_a_constant_fun_finds_a_feasible_point():
 
 
 @pytest.mark.slow
+def test_a_constant_fun_tells_feasible_rows_from_conflicting_ones():
+    @fg.batch
+    def solve(A, b):
+        limits = [S.Box(0, 1), S.Polyhedron(A, b, b)]
+        return fg.minimize(lambda x: 0.0, jnp.zeros(8), constraint=limits)
+
+    rng = np.random.default_rng(0)
+    A, inside = rng.random((32, 3, 8), "f"), rng.random((32, 8, 1), "f")
+    b = (A @ inside)[..., 0]
+    found = solve(A, b)
+    assert found.converged.all()
+    np.testing.assert_allclose((A @ found.x[..., None])[..., 0], b, rtol=1e-5)
+    assert (solve(A, b + 8).status == fg.Status.INFEASIBLE).all()
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
 def test_a_polyhedron_with_no_rows(form):
     nothing = S.Polyhedron(form(np.zeros((0, 2))), upper=np.zeros(0))

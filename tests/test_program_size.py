@@ -10,9 +10,9 @@ from bench.first_call import PROGRAMS
 MOST_EQUATIONS = {
     "jitted lasso": 4090,
     "jitted smooth fit": 1220,
-    "batch of portfolios": 4860,
-    "batch of QPs": 6600,
-    "jitted gradient of a QP layer": 7850,
+    "batch of portfolios": 4880,
+    "batch of QPs": 6630,
+    "jitted gradient of a QP layer": 7880,
 }
 
 

@@ -98,7 +98,14 @@ class Linearised(NamedTuple):
             return widened_for_island(targets, targets[0].dtype)
 
         def attempts() -> Vectors:
-            first = jnp.int32(_PLAIN), jax.tree.map(lambda v: v * jnp.nan, targets), is_needed
+            # The first ρ for a factor magnifies rounding too much for a fine tolerance.
+            rounding = _RHO[_PLAIN] * _PRIORITY * jnp.finfo(given()[0].dtype).eps
+            is_fine = self.factorises and worst_member(_NOISE * self.tol < rounding)
+            first = (
+                jnp.int32(where(is_fine, _THOROUGH, _PLAIN)),
+                jax.tree.map(lambda v: v * jnp.nan, targets),
+                is_needed,
+            )
             return jax.lax.while_loop(lambda last: worst_member(last[2]), attempt, first)[1]
 
         return island(attempts, is_needed, self.layout.width, is_rare)

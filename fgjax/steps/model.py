@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from fgjax.base.vectors import ROUNDINGS, Scalar, inner
+from fgjax.base.vectors import ROUNDINGS, Scalar, inner, where
 from fgjax.game.multipliers import Pair
 from fgjax.linear.system import Curvature
 from fgjax.optimality.error import Sizes, rounding_floor
@@ -46,6 +46,9 @@ class Model(NamedTuple):
         # Where all that tends to 0, x is right once it is far below the digits of its scale.
         least = jnp.finfo(x.dtype).eps ** 1.5 * self.x_scale
         floor += inner(self.hessian.diagonal * least, least)
+        if self.is_quadratic and all(b.term.penalty is None for b in self.splitting.blocks):
+            # A constant F has no units, so the rows' rounding is weighed in a metric of 1.
+            floor = where(floor == 0, self.eps * inner(self.x_scale, self.x_scale), floor)
         return Sizes(value, linear + abs(curvature), floor)
 
 
