@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from fgjax.base.members import is_live, worst_member
-from fgjax.base.vectors import ROUNDINGS, all_finite, inner, largest, ratio, select, where
+from fgjax.base.vectors import ROUNDINGS, Scalar, all_finite, inner, largest, ratio, select, where
 from fgjax.game.multipliers import Pair
 from fgjax.linear.face import Face
 from fgjax.linear.solvers import Answer, Effort, least_shift, solver_for
@@ -70,9 +70,13 @@ class _Step(NamedTuple):
 
 
 class Polish:
-    """The steps for one model, from a point near which the scaling is taken."""
+    """The steps for one model, from a point near which the scaling is taken.
 
-    def __init__(self, model: Model, x: jax.Array, goal: Goal) -> None:
+    The point `is_interior` if it is the end of the central path.
+    """
+
+    def __init__(self, model: Model, x: jax.Array, goal: Goal, is_interior: Scalar = False) -> None:
+        self.is_interior = is_interior
         self.model, self.goal, self.splitting, self.start = model, goal, model.splitting, x
         self.image = self.splitting.image(x)
         self.curved = model.hessian.product(x - model.x)
@@ -85,7 +89,7 @@ class Polish:
         self.shortest *= jnp.finfo(x.dtype).eps ** _SHORTEST
         self.x_scale = reaching(model.x_scale, x)
         self.tol = jnp.minimum(goal.tol / ROUNDINGS, _DIGITS)
-        self.has_gap = False  # whether the start is the end of the central path
+        self.has_gap = False  # whether the start comes with a duality gap
 
     def run(
         self, multipliers: jax.Array, gap: jax.Array | None = None, is_brief: bool = False
@@ -168,14 +172,16 @@ class Polish:
     def _linearised(self, at: _Iterate, steps: jax.Array, change: jax.Array) -> tuple[Pair, Face]:
         """The multipliers and the face from which a step starts.
 
-        A start lies a little inside its active bounds, and a large ρ would take them for inactive.
-        So the first face is read with a small ρ, and the multipliers are extended along it.
+        An interior point lies just inside its active bounds, which a large ρ takes for inactive.
+        So its face is read with a small ρ, and the multipliers are extended along that face.
         """
-        splitting = self.splitting
-        is_first = (at.solution.steps == 0) & splitting.mask(lambda block: block.term.is_separable)
+        splitting, v = self.splitting, self.image + (change + steps * at.centre)
+        if self.is_interior is False:
+            return splitting.pair(self.image, at.centre, steps, change), Face(splitting, v, steps)
+        is_first = self.is_interior & (at.solution.steps == 0)
+        is_first &= splitting.mask(lambda block: block.term.is_separable)
         long = jnp.maximum(is_first * self.steps / _FIRST_READING, steps)
         multiplier, point = splitting.pair(self.image, at.centre, long, change)
-        v = self.image + (change + steps * at.centre)
         face = Face(splitting, where(long > steps, point + steps * multiplier, v), steps)
         multiplier += (1 - face.slopes) * (self.image - point) * (1 / steps - 1 / long)
         return Pair(multiplier, point), face
