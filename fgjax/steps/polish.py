@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from fgjax.base.members import is_live, worst_member
-from fgjax.base.vectors import ROUNDINGS, Scalar, all_finite, inner, largest, ratio, select, where
+from fgjax.base.vectors import ROUNDINGS, all_finite, inner, largest, ratio, select, where
 from fgjax.game.multipliers import Pair
 from fgjax.linear.face import Face
 from fgjax.linear.solvers import Answer, Effort, least_shift, solver_for
@@ -72,11 +72,11 @@ class _Step(NamedTuple):
 class Polish:
     """The steps for one model, from a point near which the scaling is taken.
 
-    The point `is_interior` if it is the end of the central path.
+    The point `is_near` its face if it is the end of the central path, or a solution nearby.
     """
 
-    def __init__(self, model: Model, x: jax.Array, goal: Goal, is_interior: Scalar = False) -> None:
-        self.is_interior = is_interior
+    def __init__(self, model: Model, x: jax.Array, goal: Goal, is_near: bool = False) -> None:
+        self.is_near = is_near
         self.model, self.goal, self.splitting, self.start = model, goal, model.splitting, x
         self.image = self.splitting.image(x)
         self.curved = model.hessian.product(x - model.x)
@@ -172,14 +172,13 @@ class Polish:
     def _linearised(self, at: _Iterate, steps: jax.Array, change: jax.Array) -> tuple[Pair, Face]:
         """The multipliers and the face from which a step starts.
 
-        An interior point lies just inside its active bounds, which a large ρ takes for inactive.
+        A start near its face may lie just inside active bounds, which a large ρ takes for inactive.
         So its face is read with a small ρ, and the multipliers are extended along that face.
         """
         splitting, v = self.splitting, self.image + (change + steps * at.centre)
-        if self.is_interior is False:
+        if not self.is_near:
             return splitting.pair(self.image, at.centre, steps, change), Face(splitting, v, steps)
-        is_first = self.is_interior & (at.solution.steps == 0)
-        is_first &= splitting.mask(lambda block: block.term.is_separable)
+        is_first = (at.solution.steps == 0) & splitting.mask(lambda block: block.term.is_separable)
         long = jnp.maximum(is_first * self.steps / _FIRST_READING, steps)
         multiplier, point = splitting.pair(self.image, at.centre, long, change)
         face = Face(splitting, where(long > steps, point + steps * multiplier, v), steps)

@@ -119,7 +119,7 @@ def _along_the_central_path(
     costs = [splitting.value(splitting.nearest(splitting.image(v))) for v in (x, 0 * x)]
     model = model._replace(penalty=jnp.minimum(abs(model.penalty), largest(costs)))
     left = where(is_infeasible, jnp.minimum(goal.steps, 1), goal.steps - steps)
-    polish = Polish(model, x, goal._replace(steps=left), is_interior=seeks_face)
+    polish = Polish(model, x, goal._replace(steps=left), is_near=True)
     solution = polish.run(multipliers, gap, has_cones)
     is_infeasible |= solution.is_infeasible
     return solution._replace(steps=solution.steps + steps, is_infeasible=is_infeasible)
