@@ -8,7 +8,7 @@ import fgjax as fg
 from bench.first_call import PROGRAMS
 
 MOST_EQUATIONS = {
-    "jitted lasso": 4090,
+    "jitted lasso": 4070,
     "jitted smooth fit": 1220,
     "batch of portfolios": 4880,
     "batch of QPs": 6630,

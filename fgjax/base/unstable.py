@@ -2,7 +2,7 @@
 
 When a new release of JAX moves one of these, this is the file to mend. The parameters of JAX's own
 primitives are read only in `detaching.py`, `fingerprints.py`, `affine.py`, `products.py`,
-`widening.py` and `dependence.py`.
+`widening.py`, `dependence.py` and `batching/deferring.py`.
 """
 
 import contextlib
