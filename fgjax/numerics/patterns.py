@@ -42,7 +42,7 @@ def is_crowded(matrix: scipy.sparse.csr_array) -> np.ndarray:
 
 
 class _Slices(NamedTuple):
-    """Rows cut into padded slices of one length, which lie along the first axis."""
+    """Rows cut into padded slices of one length."""
 
     places: np.ndarray  # among the entries; one past the end for padding
     columns: np.ndarray
@@ -131,11 +131,11 @@ def _sliced(rows: np.ndarray, columns: np.ndarray, height: int) -> _Slices:
 
     length = min([longest, *(2**k for k in range((longest - 1).bit_length()))], key=cost)
     owners, ranks = runs(pieces(length))
-    within = ranks * length + np.arange(length)[:, None]
-    listed = np.where(within < counts[owners], (np.cumsum(counts) - counts)[owners] + within, -1)
+    within, starts = ranks[:, None] * length + np.arange(length), np.cumsum(counts) - counts
+    listed = np.where(within < counts[owners, None], starts[owners, None] + within, -1)
     places = np.r_[np.argsort(rows, kind="stable"), len(rows)][listed].astype(np.int32)
     # Padding reads a column of its own row, so that no other entry's NaN or ∞ can reach the sum.
-    read = np.r_[columns, 0][np.where(listed < 0, places[:1], places)].astype(np.int32)
+    read = np.r_[columns, 0][np.where(listed < 0, places[:, :1], places)].astype(np.int32)
     return _Slices(places, read, None if length == longest else owners)
 
 
@@ -169,6 +169,12 @@ def _probed(products: Map, colouring: _Colouring, dtype: Any) -> jax.Array:
     if count == colouring.colours:
         return read(zeros, 0)[0] if count else zeros
     return jax.lax.scan(read, zeros, np.arange(0, colouring.colours, count, dtype=np.int32))[0]
+
+
+def _dots(u: jax.Array, v: jax.Array) -> jax.Array:
+    """The inner product of each pair of rows. `sum` would take a CPU several times as long."""
+    is_short = u.shape[1] <= _UNROLLED
+    return functools.reduce(jnp.add, (u * v).T) if is_short else jnp.vecdot(u, v)
 
 
 class SparseMatrix(Node):
@@ -207,8 +213,7 @@ class SparseMatrix(Node):
         entries = gather(jnp.pad(self.entries, (0, 1)), slices.places)
 
         def times(v: jax.Array) -> jax.Array:
-            terms = entries * gather(v, slices.columns)
-            sums = functools.reduce(jnp.add, terms) if len(terms) <= _UNROLLED else terms.sum(0)
+            sums = _dots(entries, gather(v, slices.columns))
             zeros = jnp.zeros(height, v.dtype)
             return sums if slices.rows is None else added(zeros, slices.rows, sums)
 
