@@ -27,10 +27,14 @@ from fgjax.base.vectors import PyTree, take
 from fgjax.base.widening import wider
 
 
+def island_dtype(dtype: Any) -> np.dtype:
+    """The precision of an island in a run in `dtype`. A TPU has no fast float64."""
+    return np.dtype(dtype if platform() == "tpu" else np.float64)
+
+
 def widened_for_island(tree: PyTree, dtype: Any) -> PyTree:
-    """The arrays of a run in `dtype`, in an island's precision. A TPU has no fast float64."""
-    is_kept = dtype == jnp.float64 or platform() == "tpu"
-    return tree if is_kept else jax.tree.map(wider, tree)
+    """The arrays of a run in `dtype`, in an island's precision."""
+    return tree if dtype == island_dtype(dtype) else jax.tree.map(wider, tree)
 
 
 def island(
@@ -60,8 +64,8 @@ def island(
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-def is_fallback(equation: JaxprEqn) -> bool:
-    """Whether it is an island that is rarely needed. Its first operand says if it is."""
+def is_rare_island(equation: JaxprEqn) -> bool:
+    """Whether it is an island that `is_rare`. Its first operand says if it is needed."""
     return equation.primitive is _island and equation.params["is_rare"]
 
 
@@ -136,9 +140,8 @@ def _batched(axis: Any, operands: Any, axes: Any, **params: Any) -> Any:
             return lazily_by_platform(in_turn, together, *operands)
         return together(*operands)
 
-    return island(of_batch, jnp.any(is_needed), is_rare=params["is_rare"]), [0] * len(
-        body.out_avals
-    )
+    results = island(of_batch, jnp.any(is_needed), is_rare=params["is_rare"])
+    return results, [0] * len(results)
 
 
 _island = Primitive("island")

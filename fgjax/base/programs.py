@@ -42,7 +42,7 @@ def equations(program: Jaxpr) -> Iterator[JaxprEqn]:
     """Every equation of a program, those of its loops and calls included."""
     for equation in program.eqns:
         yield equation
-        for inner in jaxprs_in_params(equation.params):
+        for inner in inner_programs(equation):
             yield from equations(inner)
 
 

@@ -149,6 +149,11 @@ def take(array: jax.Array, index: jax.Array, axis: int = 0) -> jax.Array:
     return jax.lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
 
 
+def diagonal_of(matrix: jax.Array) -> jax.Array:
+    """`jnp.diagonal(matrix)`, which would trace a branch for each platform."""
+    return jax.lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
+
+
 def with_diagonal(matrix: jax.Array, diagonal: jax.Array) -> jax.Array:
     """`matrix + jnp.diag(diagonal)`, without the nested call that every solve would compile."""
     return where(jnp.eye(len(diagonal), dtype=bool), matrix + diagonal[None], matrix)

@@ -66,16 +66,14 @@ def batch(
     tile = None if tile is None else as_count(tile, "tile", least=1)
     mesh, progress = _mesh(devices), check_progress(progress)
 
-    def run(member: Member, mapped: list[Any]) -> PyTree:
+    def run(member: Member, mapped: list[Any], is_local: bool) -> PyTree:
         size = member.size(mapped)
         if mesh is not None and size:
             width = tile or tile_for(member, -(-size // mesh.size), mesh.devices.flat[0].platform)
             return _sharded(member, mapped, width, mesh, progress)
-        plain = is_plain_call()
-        is_local = plain and _on_one_device(mapped)
         cores = _cores() if is_local and platform() == "cpu" else 1
         width = min(tile or tile_for(member, -(-size // cores), platform()), size)
-        if size > width and (cores > 1 or (plain and progress)):
+        if size > width and (cores > 1 or (progress and is_plain_call())):
             return _in_blocks(member, mapped, width, cores, progress)
         if size > width and is_local:
             return _in_place(member, mapped, width)
@@ -87,16 +85,14 @@ def batch(
         check_labels({"args": args, **kwargs})
         args, kwargs = as_data(args, "args"), as_data(kwargs, "kwargs")
         member, mapped = member_of(fn, in_axes, args, kwargs)
-        is_local = (
-            is_plain_call() and mesh is None and _on_one_device(jax.tree.leaves((member, mapped)))
-        )
-        if is_local and not progress and may_defer(member.closure):
-            results, needs_fallback = run(member._replace(defers=True), mapped)
+        is_local = is_plain_call() and _on_one_device(jax.tree.leaves((member, mapped)))
+        if is_local and mesh is None and not progress and may_defer(member.closure):
+            results, needs_fallback = run(member._replace(defers=True), mapped, is_local)
             if not np.any(jax.device_get(needs_fallback)):
                 return unpacked(results)
             stop_deferring(member.closure)
         try:
-            return unpacked(run(member, mapped))
+            return unpacked(run(member, mapped, is_local))
         except FloatingPointError as error:
             who, cause = _culprit(member, mapped) or ("a member", error)
             raise FloatingPointError(

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 
 from fgjax.base.closures import Closure
-from fgjax.base.islands import is_fallback
-from fgjax.base.programs import inner_programs, interpreted
+from fgjax.base.islands import is_rare_island
+from fgjax.base.programs import equations, interpreted
 from fgjax.base.unstable import Jaxpr, JaxprEqn
 from fgjax.base.vectors import PyTree
 from fgjax.base.widening import bind
@@ -41,7 +41,7 @@ def without_fallbacks(closure: Closure, inputs: Sequence[Any]) -> tuple[PyTree, 
     needs = [jnp.asarray(False)]
 
     def run(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
-        if is_fallback(eqn):
+        if is_rare_island(eqn):
             needs.append(operands[0])
             return [jnp.zeros_like(x.aval) for x in eqn.outvars]  # type: ignore[arg-type]
         if _holds_fallback(eqn):
@@ -69,11 +69,8 @@ def _holds_fallback(eqn: JaxprEqn) -> bool:
     """Whether it is one, or calls one outside every loop and branch."""
     if eqn.primitive.name in _CALLS:
         return any(map(_holds_fallback, _opened(eqn, ())[0].eqns))
-    return is_fallback(eqn)
+    return is_rare_island(eqn)
 
 
 def _calls_back(jaxpr: Jaxpr) -> bool:
-    return any(
-        "callback" in eqn.primitive.name or any(map(_calls_back, inner_programs(eqn)))
-        for eqn in jaxpr.eqns
-    )
+    return any("callback" in eqn.primitive.name for eqn in equations(jaxpr))

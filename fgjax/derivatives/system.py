@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from fgjax.base.islands import island, widened_for_island
+from fgjax.base.islands import island, island_dtype, widened_for_island
 from fgjax.base.members import is_live, worst_member
 from fgjax.base.vectors import PyTree, Scalar, cast, inner, largest, select, where
 from fgjax.linear.face import Face
@@ -85,21 +85,19 @@ class Linearised(NamedTuple):
         self, targets: Vectors, transposed: bool, is_needed: jax.Array, is_rare: bool = False
     ) -> Vectors:
         """The solution of the system or of its transpose, or NaN; arbitrary unless `is_needed`."""
-
+        dtype = targets[0].dtype
         last_level = _LARGE_RHO if self.layout.may_factorise else _THOROUGH
 
         def attempt(last: tuple[jax.Array, Vectors, jax.Array]) -> Any:
             level, answer, goes_on = last
-            found, is_solved = _Solver(self, level, goes_on).solve(*given(), transposed)
-            answer = select(goes_on & is_solved, cast(found, targets[0].dtype), answer)
+            given = widened_for_island(targets, dtype)
+            found, is_solved = _Solver(self, level, goes_on).solve(*given, transposed)
+            answer = select(goes_on & is_solved, cast(found, dtype), answer)
             return level + 1, answer, goes_on & ~is_solved & (level < last_level)
-
-        def given() -> Vectors:
-            return widened_for_island(targets, targets[0].dtype)
 
         def attempts() -> Vectors:
             # The first ρ for a factor magnifies rounding too much for a fine tolerance.
-            rounding = _RHO[_PLAIN] * _PRIORITY * jnp.finfo(given()[0].dtype).eps
+            rounding = _RHO[_PLAIN] * _PRIORITY * jnp.finfo(island_dtype(dtype)).eps
             is_fine = self.factorises and worst_member(_NOISE * self.tol < rounding)
             first = (
                 jnp.int32(where(is_fine, _THOROUGH, _PLAIN)),
@@ -244,7 +242,9 @@ class _Solver:
 
     def _pseudoinverse(self, residual: jax.Array, effort: Effort) -> tuple[jax.Array, jax.Array]:
         """K⁺·residual. The shift over K is 1 on the null space and nearly 0 elsewhere."""
-        effort = effort._replace(residual=effort.residual * (self.filters == 0))
+        # A filter needs exact solves. Without one, the next refinement mends what this leaves.
+        is_plain = self.filters == 0
+        effort = effort._replace(residual=effort.residual * is_plain, is_refined=~is_plain)
 
         def one(index: jax.Array, last: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
             v, is_solved = last

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from fgjax.base.members import is_live, worst_member
-from fgjax.base.vectors import ROUNDINGS, Scalar, inner, ratio, select
+from fgjax.base.vectors import ROUNDINGS, Scalar, diagonal_of, inner, ratio, select, with_diagonal
 from fgjax.linear.sparse import Saddle
 from fgjax.linear.system import System, either
 from fgjax.numerics.factors import cholesky, solve_factorised
@@ -28,6 +28,7 @@ class Effort(NamedTuple):
     residual: Scalar = 0.0
     share: Scalar = 0.0  # of the first residual, that will also do ...
     gain: Scalar = 0.0  # ... once the quadratic has fallen by this much
+    is_refined: Scalar = True  # whether a sparse factor's answer is; the caller may do that itself
 
 
 Solve = Callable[[jax.Array, Effort], Answer]
@@ -38,20 +39,23 @@ def least_shift(diagonal: jax.Array) -> jax.Array:
     return ROUNDINGS * jnp.finfo(diagonal.dtype).eps * len(diagonal) ** 0.5 * diagonal
 
 
+def _direct(solution: jax.Array) -> Answer:
+    return Answer(solution, jnp.int32(1), jnp.asarray(True))
+
+
 def solver_for(system: System) -> Solve:
     """A sparse or a dense factor if the Hessian is formed, and otherwise conjugate gradients."""
     hessian = system.hessian
     if hessian.sparsity is not None:
         saddle = Saddle(system, hessian.sparsity)
-        return lambda target, _: Answer(saddle.solve(target), jnp.int32(1), jnp.asarray(True))
+        return lambda target, effort: _direct(saddle.solve(target, effort.is_refined))
     factor = either(hessian.is_formed, lambda: cholesky(system.matrix()), lambda: hessian.matrix)
 
     def solve(target: jax.Array, effort: Effort) -> Answer:
-        def direct() -> Answer:
-            return Answer(solve_factorised(factor, target), jnp.int32(1), jnp.asarray(True))
-
         return either(
-            hessian.is_formed, direct, lambda: conjugate_gradients(system, target, effort)
+            hessian.is_formed,
+            lambda: _direct(solve_factorised(factor, target)),
+            lambda: conjugate_gradients(system, target, effort),
         )
 
     return solve
@@ -61,16 +65,19 @@ def primal_dual_solver_for(system: System) -> Callable[..., tuple[jax.Array, lis
     """From a target and a multiplier λ for each part: dx = K⁻¹(target − Σ Mᵀλ), and each M·dx."""
     if system.hessian.sparsity is not None:
         upper = [part for part in system.parts if part.block not in system.hessian.sparsity.rows]
-        shift = system.shift + least_shift(system._replace(parts=upper).diagonal())
+        # An entry of a sparse factor adds up few terms, however many variables there are.
+        least = ROUNDINGS * jnp.finfo(system.shift.dtype).eps
+        shift = system.shift + least * system._replace(parts=upper).diagonal()
         return Saddle(system._replace(shift=shift), system.hessian.sparsity).solve_primal_dual
-    solve = solver_for(system._replace(shift=system.shift + least_shift(system.diagonal())))
+    matrix = system.matrix()  # a cone's share of the diagonal may be far off its estimate
+    factor = cholesky(with_diagonal(matrix, least_shift(diagonal_of(matrix))))
 
     def primal_dual(
         target: jax.Array, multipliers: Sequence[jax.Array]
     ) -> tuple[jax.Array, list[jax.Array]]:
         for part, dual in zip(system.parts, multipliers, strict=True):
             target -= part.operator.adjoint(dual)
-        dx = solve(target, Effort(1)).solution
+        dx = solve_factorised(factor, target)
         return dx, [part.operator.apply(dx) for part in system.parts]
 
     return primal_dual

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 
-from fgjax.base.vectors import ratio
+from fgjax.base.vectors import Scalar, ratio
 from fgjax.linear.ldl import factorised
 from fgjax.linear.sparsity import Sparsity
 from fgjax.linear.system import Part, System
@@ -51,7 +51,7 @@ class Saddle:
         sizes = [len(each) for each in (first, *seconds)]
         return list(jax.lax.split(self.inverse(jnp.concatenate([first, *seconds])), sizes))
 
-    def solve(self, target: jax.Array) -> jax.Array:
+    def solve(self, target: jax.Array, is_refined: Scalar) -> jax.Array:
         """K⁻¹·target."""
 
         def refined(_: int, last: list[jax.Array]) -> list[jax.Array]:
@@ -63,7 +63,8 @@ class Saddle:
             return list(map(jnp.add, last, self._solved(first, seconds)))
 
         start = [jnp.zeros_like(each) for each in (target, *self.roots)]
-        return jax.lax.fori_loop(0, 1 + _REFINEMENTS * bool(self.rows), refined, start)[0]
+        count = 1 + _REFINEMENTS * (bool(self.rows) and is_refined)
+        return jax.lax.fori_loop(0, count, refined, start)[0]
 
     def solve_primal_dual(
         self, target: jax.Array, multipliers: Sequence[jax.Array]

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from fgjax.base.vectors import row_major, where, with_diagonal
+from fgjax.base.vectors import diagonal_of, row_major, where, with_diagonal
 from fgjax.linear.hessian import Hessian
 from fgjax.linear.sparsity import Sparsity
 from fgjax.numerics.operators import Map, Operator
@@ -69,8 +69,7 @@ def curvature_of(hessian: Hessian, is_formed: Any, sparsity: Sparsity | None = N
 
     def formed() -> tuple[jax.Array, jax.Array]:
         matrix = finite(hessian.matrix())
-        # `jnp.diagonal` would trace a branch for each platform.
-        return jax.lax.slice(matrix.ravel(), (0,), (matrix.size,), (size + 1,)), matrix
+        return diagonal_of(matrix), matrix
 
     diagonal, matrix = either(
         is_formed, formed, lambda: (finite(hessian.diagonal()), jnp.zeros((size, size), dtype))

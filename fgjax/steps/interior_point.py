@@ -279,9 +279,7 @@ class InteriorPoint:
         model, size = self.model, len(self.model.x)
         tol: Any = max(_FACE_GAP, ROUNDINGS * model.eps)
         if goal is not None:
-            # On a curved face the polish may not better the end, so that needs the margin twice.
-            more = _MARGIN if any(each.cone.axes for each in self.constraints) else 1
-            tol = clip(goal / _MARGIN / more, max(_LEAST_GAP / more, ROUNDINGS * model.eps), tol)
+            tol = clip(goal / _MARGIN, max(_LEAST_GAP, ROUNDINGS * model.eps), tol)
 
         def begun(last: _Carry) -> _Carry:
             first = self.first(last.point.x, _WIDENING**last.starts)

@@ -9,7 +9,7 @@ from fgjax.base.vectors import ROUNDINGS, Scalar, inner, where
 from fgjax.game.multipliers import Pair
 from fgjax.linear.system import Curvature
 from fgjax.optimality.error import Sizes, rounding_floor
-from fgjax.optimality.scaling import metric_for, reaching, typical
+from fgjax.optimality.scaling import metric_for, typical
 from fgjax.optimality.splitting import Splitting
 
 
@@ -27,8 +27,12 @@ class Model(NamedTuple):
     is_quadratic: bool  # whether f is its own model
 
     def metric(self, x: jax.Array, gradient: jax.Array) -> jax.Array:
-        """A positive curvature for each entry, near a point with this gradient."""
-        x_scale = reaching(self.x_scale, x)
+        """A positive curvature for each entry, near a point with this gradient.
+
+        An entry that has outgrown its scale says nothing of the others: along an unbounded face of
+        solutions it drifts far, and rows would close ever more slowly if their metric fell too.
+        """
+        x_scale = jnp.maximum(self.x_scale, abs(x))
         return metric_for(x, gradient, self.hessian.diagonal, x_scale, self.penalty)
 
     def sizes(self, x: jax.Array, curved: jax.Array, penalty: Scalar) -> Sizes:

@@ -72,7 +72,8 @@ class _Step(NamedTuple):
 class Polish:
     """The steps for one model, from a point near which the scaling is taken.
 
-    The point `is_near` its face if it is the end of the central path, or a solution nearby.
+    The point `is_near` its face if a wrong face sends the solve along the central path: it is then
+    the path's end, or a start that is only being tried.
     """
 
     def __init__(self, model: Model, x: jax.Array, goal: Goal, is_near: bool = False) -> None:
