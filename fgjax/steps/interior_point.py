@@ -36,7 +36,7 @@ _SUSPICIOUS = 2  # such steps, after which the multipliers are tried as a proof 
 _SHORT, _WIDENING, _MOST_STARTS = 0.05, 30.0, 4  # a step that calls for a start this much wider
 _SPARSE_DUAL = 40, 10  # a sparse factor bears so much less dual weight; in roundings where f curves
 _DIVERGENCE = 1e8  # of the gap: the rows conflict, which the polish can still prove from here
-FAILURE = 100.0  # the growth of the primal regularisation when the matrix is not definite
+FAILURE = 100.0  # the growth of the regularisation when the matrix is not definite
 _RECOVERY = 0.3  # the share of that which outlasts a step, since the failure may not come again
 
 Remodel = Callable[[jax.Array, jax.Array], Model]
@@ -151,7 +151,7 @@ class _Carry(NamedTuple):
     point: PathPoint
     first_gap: jax.Array
     infeasibility: jax.Array  # the share of the start's residuals that is left
-    boost: jax.Array  # of the primal regularisation
+    boost: jax.Array  # of the regularisation
     record: jax.Array  # the error when it last halved
     idle: jax.Array
     steps: jax.Array
@@ -230,9 +230,12 @@ class InteriorPoint:
         metric, mu = self.metric(at.x, gradient), at.complementarity() / self.degree
         pairs = list(zip(self.constraints, at.cones, strict=True))
         scalings = [each.cone.scaling(own) for each, own in pairs]
-        dual_metric = self._dual_metric(metric, weight)
+        dual_metric, dual_weight = self._dual_metric(metric, weight), weight
+        if self.hessian.sparsity is not None:  # a saddle factor fails if ρ times δ is too small
+            boost = jnp.sqrt(boost)
+            dual_weight *= boost
         deltas = [
-            weight * jnp.minimum(each.steps(dual_metric, weight**2), self.longest[each.block])
+            dual_weight * jnp.minimum(each.steps(dual_metric, weight**2), self.longest[each.block])
             for each in self.constraints
         ]
         images = [each.image(at.x) for each in self.constraints]
