@@ -49,8 +49,8 @@ def schedule_free(rate, warmup, **setting):
     return optax.contrib.schedule_free_adamw(warmed, **setting)
 
 
-def scheduled(make, rate, setting, changes, steps=STEPS):
-    return Entry(make, rate, setting, changes, lambda state, params: params, True, steps)
+def scheduled(make, rate, setting, changes, steps=STEPS, trials=TRIALS):
+    return Entry(make, rate, setting, changes, lambda state, params: params, True, steps, trials)
 
 
 def muon(steps):
@@ -67,8 +67,9 @@ def muon(steps):
         )
 
     setting = {"warmup": 0.05, "adam_scale": 3.0, "beta": 0.9, "weight_decay": 0.1}
-    changes = {"beta": 0.8}, {"adam_scale": 1.0}, {"weight_decay": 0.01}, {"warmup": 0.15}
-    return scheduled(make, 0.025, setting, changes, steps)
+    changes = {"beta": 0.8}, {"adam_scale": 1.5}, {"adam_b1": 0.6}, {"adam_scale": 1.0}
+    changes += {"weight_decay": 0.01}, {"warmup": 0.15}
+    return scheduled(make, 0.025, setting | {"adam_b1": 0.9}, changes, steps, TRIALS + 2)
 
 
 def matrix_optimizer(make, **options):

@@ -41,9 +41,10 @@ def evened(x):
 
 def newton_schulz(x):
     u, values, vt = np.linalg.svd(x, full_matrices=False)
-    values /= np.linalg.norm(values, 8)
+    values, least = values / np.linalg.norm(values, 8), sum(values**2) ** 2 / sum(values**4)
     for a, b, c in QUINTICS:
         values = a * values + b * values**3 + c * values**5
+    values *= (np.clip(values @ values, least, len(values)) / (values @ values)) ** 0.5
     return u * values @ vt
 
 
@@ -91,9 +92,9 @@ def test_follows_its_documented_update(direction, options, x64):
     for t in range(1, steps + 1):
         g = w + 0.4 * (x - w) + noise[t - 1]
         momentum = 0.8 * momentum + g[:7]
-        mean, square = 0.7 * mean + 0.3 * g[7], 0.99 * square + 0.01 * g[7] ** 2
+        mean, square = 0.3 * mean + 0.7 * g[7], 0.99 * square + 0.01 * g[7] ** 2
         matrix = 0.2 * gain * direction(g[:7] + 0.8 * momentum, memory, t) + 0.1 * x[:7]
-        adam = 3 * mean / (1 - 0.7**t) / np.sqrt(square / (1 - 0.99**t))
+        adam = 1.5 * mean / (1 - 0.3**t) / np.sqrt(square / (1 - 0.99**t))
         rate = 0.05 * min(t / 20, 1) * (1 + (t - 1) / 100) ** -0.5
         x, total = x - rate * np.vstack([matrix, adam]), total + t**3
         w = w + t**3 / total * (x - w)
@@ -108,14 +109,20 @@ def test_follows_its_documented_update(direction, options, x64):
     np.testing.assert_allclose(np.vstack(found), w, atol=1e-7)
 
 
-def test_the_iterations_bring_singular_values_near_1():
-    values = np.linspace(0.02, 1.02, 1000)
+def test_the_iterations_bring_singular_values_to_their_stated_range():
+    values = np.r_[1, np.linspace(0.015, 1.03, 1000)]
     for a, b, c in QUINTICS:
         values = a * values + b * values**3 + c * values**5
-    assert abs(values - 1).max() < 0.11
+    assert abs(values - 1).max() < 0.64 and values[0] == pytest.approx(1, abs=1e-3)
     matrices = [normal(*shape) * np.geomspace(1, 1e-4, shape[1]) for shape in ((9, 8), (8, 40))]
     found = jax.jit(lambda: [orthogonalised(jnp.float32(x)) for x in matrices])()
     chex.assert_trees_all_close(found, [newton_schulz(x) for x in matrices], atol=1e-4)
+
+
+@pytest.mark.parametrize("rows", [1, 2, 3, 4, 6, 12])
+def test_an_orthogonal_matrix_is_left_as_it_is(rows):
+    matrix = np.linalg.qr(normal(12, rows))[0]
+    np.testing.assert_allclose(orthogonalised(jnp.float32(3 * matrix)), matrix, atol=1e-4)
 
 
 @both

@@ -30,7 +30,7 @@ from fgjax.penalties.joint import Term
 from fgjax.players import View
 
 _MATRIX_STEP = 0.2  # the root mean square of a matrix's step over the rate, about that of Adam's
-_ADAM_B1, _ADAM_B2 = 0.7, 0.99  # little momentum, since the averaging supplies the rest
+_ADAM_B1, _ADAM_B2 = 0.3, 0.99  # little momentum, since the averaging supplies the rest
 _TABLE_GAIN = 3.0  # an embedding must outgrow what the layers add to it, so it takes longer steps
 _MAX_GAIN = 8.0  # what a table of unit entries needs; larger entries are no sign of needing more
 

@@ -3,15 +3,12 @@
 import jax
 import jax.numpy as jnp
 
-from fgjax.base.vectors import ratio, root, where
+from fgjax.base.vectors import clip, diagonal_of, ratio, root, where
 
 # Each (a, b, c) maps a singular value s to a·s + b·s³ + c·s⁵. It is the quintic nearest to 1 on the
-# range that the one before leaves, widened by 2% at the top so that rounding cannot escape it.
-QUINTICS = (  # together they take [0.02, 1] to within 0.11 of 1
-    (7.5738, -20.8915, 14.7576),
-    (3.1843, -2.3021, 0.4596),
-    (2.2175, -1.5522, 0.3838),
-)
+# range that it is given. The first range is [0.015, 1.03], which rounding cannot escape, and which
+# makes a matrix of rank one end at 1. All end within 0.64 of 1; a third would train no faster.
+QUINTICS = (7.6838, -20.8307, 14.3572), (3.4089, -2.4608, 0.4763)
 
 _FAINT_LINE = 0.03  # of the mean square: a fainter row or column is not lengthened in full
 _OBLONG = 1.5  # the ratio of the sides beyond which the Gram matrix saves arithmetic
@@ -47,47 +44,46 @@ def equilibrated(matrix: jax.Array) -> jax.Array:
 
 
 def orthogonalised(matrix: jax.Array) -> jax.Array:
-    """The matrix with its singular values set near 1, by Newton-Schulz iterations.
+    """The matrix with its singular values brought to the order of 1, by two Newton-Schulz steps.
 
     Its entries must be of a size whose eighth power is a normal float.
     """
     rows, columns = matrix.shape
     if rows > columns:
         return orthogonalised(matrix.T).T
-    if columns <= _OBLONG * rows:
-        return _directly(matrix)
-    # An accelerator's rounded products would give the Gram matrix negative eigenvalues, which grow.
-    return jax.lax.platform_dependent(matrix, cpu=_through_gram, default=_directly)
-
-
-def _first_powers(matrix: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The scale 1/(Σ s⁸)^⅛, and XXᴴ and its square for the scaled X.
-
-    That bounds the largest singular value more tightly than the Frobenius norm, at no cost.
-    """
     gram = matrix @ adjoint(matrix)
     square = gram @ gram
+    # The scale 1/(Σ s⁸)^⅛ bounds the largest singular value more tightly than the Frobenius norm.
     inverse = ratio(1.0, frobenius(square))
-    return root(root(inverse)), root(inverse) * gram, inverse * square
+    scaled = root(inverse) * gram
+    factor = _quintic(QUINTICS[0], scaled, inverse * square)
+
+    def directly() -> jax.Array:
+        half = (root(root(inverse)) * factor) @ matrix
+        return _second(half @ adjoint(half)) @ half
+
+    def through_gram() -> jax.Array:
+        return (root(root(inverse)) * _second(factor @ scaled @ factor) @ factor) @ matrix
+
+    # An accelerator's rounded products would give the Gram matrix negative eigenvalues, which grow.
+    is_oblong = columns > _OBLONG * rows
+    found = (
+        jax.lax.platform_dependent(cpu=through_gram, default=directly) if is_oblong else directly()
+    )
+    # Singular values that are alike miss 1 alike. But their squares should add up to the rank, which
+    # lies between (Σ s²)²/Σ s⁴ and the shorter side.
+    least, size = ratio(_trace(gram) ** 2, _trace(square)), jnp.sum(_squared(found))
+    return root(ratio(clip(size, least, rows), size)) * found
 
 
-def _directly(matrix: jax.Array) -> jax.Array:
-    scale, gram, square = _first_powers(matrix)
-    for count, (a, b, c) in enumerate(QUINTICS):
-        if count:
-            gram = matrix @ adjoint(matrix)
-            scale, square = jnp.ones_like(scale), gram @ gram
-        matrix = (scale * (a * identity(gram) + b * gram + c * square)) @ matrix
-    return matrix
+def _trace(matrix: jax.Array) -> jax.Array:
+    return jnp.sum(diagonal_of(matrix).real)
 
 
-def _through_gram(matrix: jax.Array) -> jax.Array:
-    """The same, with only two products that involve the long side."""
-    scale, gram, square = _first_powers(matrix)
-    (a, b, c), *later = QUINTICS
-    product = factor = a * identity(gram) + b * gram + c * square
-    for a, b, c in later:
-        gram = factor @ gram @ factor
-        factor = a * identity(gram) + b * gram + c * (gram @ gram)
-        product = factor @ product
-    return (scale * product) @ matrix
+def _quintic(weights: tuple[float, ...], gram: jax.Array, square: jax.Array) -> jax.Array:
+    """What one iteration multiplies X by, from XXᴴ and its square."""
+    return weights[0] * identity(gram) + weights[1] * gram + weights[2] * square
+
+
+def _second(gram: jax.Array) -> jax.Array:
+    return _quintic(QUINTICS[1], gram, gram @ gram)

@@ -31,7 +31,7 @@ _SETTLING_PERIOD, _LATE_PERIOD = 5, 25
 
 
 class Preconditioner(Node):
-    """A rule for one matrix. `eps` is added to a norm that it divides by."""
+    """A rule for one matrix. `eps` is added to a size that it divides by."""
 
     eps: Scalar
 
@@ -59,23 +59,19 @@ class Preconditioner(Node):
         """
         raise NotImplementedError
 
-    def unit(self, matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """M/‖M‖, which is 0 at 0, and the factor ‖M‖/(‖M‖ + eps) that fades a vanishing step."""
-        peak = jax.lax.stop_gradient(jnp.max(abs(matrix)))
-        scaled = ratio(matrix, peak)  # so that the squares neither overflow nor underflow
-        length = frobenius(scaled)
-        fade = 1 - self.eps / (peak * length + self.eps)
-        return ratio(scaled, length), fade.astype(length.dtype)
+    def fade(self, size: jax.Array) -> jax.Array:
+        """The factor size/(size + eps), which shortens the step of a vanishing momentum."""
+        return (1 - self.eps / (size + self.eps)).astype(size.dtype)
 
 
 class Muon(Preconditioner):
-    """Evens out the rows and columns, and then sets the singular values near 1."""
+    """Evens out the rows and columns, and then the singular values."""
 
     def direction(self, momentum: jax.Array, state: Any, round: jax.Array) -> tuple[jax.Array, Any]:
         """The orthogonalised momentum."""
-        unit, fade = self.unit(momentum)
-        orthogonal = orthogonalised(equilibrated(unit))
-        return fade * math.sqrt(max(unit.shape)) * orthogonal, state
+        peak = _peak(momentum)
+        orthogonal = orthogonalised(equilibrated(ratio(momentum, peak)))
+        return self.fade(peak) * math.sqrt(max(momentum.shape)) * orthogonal, state
 
 
 class Shampoo(Preconditioner):
@@ -109,7 +105,9 @@ class Shampoo(Preconditioner):
     @at_full_precision
     def direction(self, momentum: jax.Array, state: Any, round: jax.Array) -> tuple[jax.Array, Any]:
         """The whitened momentum, with its rows and columns evened out."""
-        unit, fade = self.unit(momentum)
+        peak = _peak(momentum)
+        length = frobenius(ratio(momentum, peak))
+        unit, fade = ratio(ratio(momentum, peak), length), self.fade(peak * length)
         blocks, is_due = self._blocks(unit), _is_due(round)
         by_left = state["left_root"] @ blocks
 
@@ -133,6 +131,11 @@ class Shampoo(Preconditioner):
         down, across = self._grid(*matrix.shape)
         padded = jnp.pad(matrix, [(0, -matrix.shape[0] % down), (0, -matrix.shape[1] % across)])
         return padded.reshape(down, len(padded) // down, across, -1).swapaxes(1, 2)
+
+
+def _peak(matrix: jax.Array) -> jax.Array:
+    """The largest entry's size. Over it, the squares of the others neither overflow nor vanish."""
+    return jax.lax.stop_gradient(jnp.max(abs(matrix)))
 
 
 def _with_new_roots(state: Factors) -> Factors:

@@ -257,7 +257,7 @@ def accelerated_muon(
     weight_decay: optax.ScalarOrSchedule = 0.0,
     mask: Any = None,
     matrices: Any = "auto",
-    adam_scale: Scalar = 3.0,
+    adam_scale: Scalar = 1.5,
     warmup_steps: int | None = 20,
     step_decay: Scalar = 0.5,
     weight_power: Scalar = 3.0,
@@ -265,8 +265,8 @@ def accelerated_muon(
 ) -> optax.GradientTransformationExtraArgs:
     """`accelerate` with Muon as the x-player: for neural networks, with no schedule to tune.
 
-    Each matrix steps against its momentum. The rows and columns are scaled to like lengths, three
-    Newton-Schulz iterations set the singular values near 1, and the entries are then scaled to a
+    Each matrix steps against its momentum. The rows and columns are scaled to like lengths, two
+    Newton-Schulz iterations even out the singular values, and the entries are then scaled to a
     root mean square near 0.2. The other leaves take Adam's steps.
     `matrix_axes(params)` shows which are which. As for Adam, no general regret bound is known.
 
@@ -314,7 +314,7 @@ def accelerated_shampoo(
     weight_decay: optax.ScalarOrSchedule = 0.0,
     mask: Any = None,
     matrices: Any = "auto",
-    adam_scale: Scalar = 3.0,
+    adam_scale: Scalar = 1.5,
     warmup_steps: int | None = 20,
     step_decay: Scalar = 0.5,
     weight_power: Scalar = 3.0,
