@@ -18,7 +18,7 @@ Array = jax.Array
 Triple = Sequence[Array]  # a vector, entry by entry, so that its algebra fuses
 
 _NEWTON_STEPS = 4  # for the conjugate barrier's gradient, from a guess within a factor of 2
-_SLOWEST = 0.99  # any slower way counts as this fast, so that the search is finest near a whole step
+_SLOWEST = 0.99  # any slower way counts as this fast, so the search is finest near a whole step
 _EXCESS = -8.0, 24.0  # the range that is searched, as logarithms of a speed less the slowest
 _HALVINGS = 8  # of that range, which finds a short step to within an eighth
 

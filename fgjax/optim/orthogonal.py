@@ -5,6 +5,8 @@ import jax.numpy as jnp
 
 from fgjax.base.vectors import clip, diagonal_of, ratio, root, where
 
+Array = jax.Array
+
 # Each (a, b, c) maps a singular value s to a·s + b·s³ + c·s⁵. It is the quintic nearest to 1 on the
 # range that it is given. The first range is [0.015, 1.03], which rounding cannot escape, and which
 # makes a matrix of rank one end at 1. All end within 0.64 of 1; a third would train no faster.
@@ -14,27 +16,27 @@ _FAINT_LINE = 0.03  # of the mean square: a fainter row or column is not lengthe
 _OBLONG = 1.5  # the ratio of the sides beyond which the Gram matrix saves arithmetic
 
 
-def frobenius(matrix: jax.Array) -> jax.Array:
+def frobenius(matrix: Array) -> Array:
     """The Frobenius norm, with derivative 0 at 0. It compiles faster than `vectors.norm`."""
     return root(jnp.sum(_squared(matrix)))
 
 
-def _squared(entries: jax.Array) -> jax.Array:
+def _squared(entries: Array) -> Array:
     """The squared magnitude of each entry."""
     return (entries * entries.conj()).real
 
 
-def adjoint(matrices: jax.Array) -> jax.Array:
+def adjoint(matrices: Array) -> Array:
     """The conjugate transposes."""
     return matrices.mT.conj()
 
 
-def identity(matrices: jax.Array) -> jax.Array:
+def identity(matrices: Array) -> Array:
     """Identity matrices, in an array like this one."""
     return jnp.broadcast_to(jnp.eye(matrices.shape[-1], dtype=matrices.dtype), matrices.shape)
 
 
-def equilibrated(matrix: jax.Array) -> jax.Array:
+def equilibrated(matrix: Array) -> Array:
     """Each long line, and then each short one, scaled to a root mean square near 1."""
     for axis in (0, 1) if matrix.shape[0] > matrix.shape[1] else (1, 0):
         squares = jnp.mean(_squared(matrix), axis, keepdims=True)
@@ -43,7 +45,7 @@ def equilibrated(matrix: jax.Array) -> jax.Array:
     return matrix
 
 
-def orthogonalised(matrix: jax.Array) -> jax.Array:
+def orthogonalised(matrix: Array) -> Array:
     """The matrix with its singular values brought to the order of 1, by two Newton-Schulz steps.
 
     Its entries must be of a size whose eighth power is a normal float.
@@ -56,34 +58,34 @@ def orthogonalised(matrix: jax.Array) -> jax.Array:
     # The scale 1/(Σ s⁸)^⅛ bounds the largest singular value more tightly than the Frobenius norm.
     inverse = ratio(1.0, frobenius(square))
     scaled = root(inverse) * gram
-    factor = _quintic(QUINTICS[0], scaled, inverse * square)
-
-    def directly() -> jax.Array:
-        half = (root(root(inverse)) * factor) @ matrix
-        return _second(half @ adjoint(half)) @ half
-
-    def through_gram() -> jax.Array:
-        return (root(root(inverse)) * _second(factor @ scaled @ factor) @ factor) @ matrix
-
-    # An accelerator's rounded products would give the Gram matrix negative eigenvalues, which grow.
-    is_oblong = columns > _OBLONG * rows
-    found = (
-        jax.lax.platform_dependent(cpu=through_gram, default=directly) if is_oblong else directly()
-    )
-    # Singular values that are alike miss 1 alike. But their squares should add up to the rank, which
-    # lies between (Σ s²)²/Σ s⁴ and the shorter side.
+    first = root(root(inverse)), _quintic(QUINTICS[0], scaled, inverse * square), scaled, matrix
+    if columns <= _OBLONG * rows:
+        found = _directly(*first)
+    else:  # an accelerator's rounding would give the Gram matrix negative eigenvalues, which grow
+        found = jax.lax.platform_dependent(*first, cpu=_through_gram, default=_directly)
+    # Singular values that are alike all miss 1 on the same side. But their squares should add up to
+    # the rank, which lies between (Σ s²)²/Σ s⁴ and the shorter side.
     least, size = ratio(_trace(gram) ** 2, _trace(square)), jnp.sum(_squared(found))
     return root(ratio(clip(size, least, rows), size)) * found
 
 
-def _trace(matrix: jax.Array) -> jax.Array:
+def _trace(matrix: Array) -> Array:
     return jnp.sum(diagonal_of(matrix).real)
 
 
-def _quintic(weights: tuple[float, ...], gram: jax.Array, square: jax.Array) -> jax.Array:
+def _quintic(weights: tuple[float, ...], gram: Array, square: Array) -> Array:
     """What one iteration multiplies X by, from XXᴴ and its square."""
     return weights[0] * identity(gram) + weights[1] * gram + weights[2] * square
 
 
-def _second(gram: jax.Array) -> jax.Array:
-    return _quintic(QUINTICS[1], gram, gram @ gram)
+def _directly(scale: Array, factor: Array, gram: Array, matrix: Array) -> Array:
+    """Both iterations, from the first one's factor and the Gram matrix of the scaled X."""
+    matrix = (scale * factor) @ matrix
+    gram = matrix @ adjoint(matrix)
+    return _quintic(QUINTICS[1], gram, gram @ gram) @ matrix
+
+
+def _through_gram(scale: Array, factor: Array, gram: Array, matrix: Array) -> Array:
+    """The same, with only one product that involves the long side."""
+    gram = factor @ gram @ factor
+    return (scale * _quintic(QUINTICS[1], gram, gram @ gram) @ factor) @ matrix

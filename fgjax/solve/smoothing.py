@@ -25,8 +25,9 @@ from fgjax.optimality.splitting import Block, Splitting
 from fgjax.problem import Problem
 from fgjax.solve.abilities import has_barrier
 from fgjax.solve.costs import DENSE_ENTRIES
+from fgjax.steps.barriers import extras_of, limits_of
 from fgjax.steps.central_point import Centre, Centring, Unknowns, extras_in, newton_direction
-from fgjax.steps.interior_point import PathPoint, extras_of, limits_of
+from fgjax.steps.interior_point import PathPoint
 
 
 class Smoothing(Node):

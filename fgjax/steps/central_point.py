@@ -27,7 +27,8 @@ from fgjax.objectives.base import Objective
 from fgjax.optimality.scaling import equilibrate, x_scale_for
 from fgjax.optimality.splitting import Splitting
 from fgjax.problem import Problem
-from fgjax.steps.interior_point import FAILURE, InteriorPoint, PathPoint, part_of
+from fgjax.steps.barriers import part_of
+from fgjax.steps.interior_point import FAILURE, InteriorPoint, PathPoint
 from fgjax.steps.model import Model
 
 Unknowns = tuple[jax.Array, list[jax.Array]]  # like x with the extras, and like each cone's image

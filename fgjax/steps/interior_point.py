@@ -10,18 +10,17 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from fgjax.base.members import is_live, unless, worst_member
-from fgjax.base.vectors import ROUNDINGS, Scalar, clip, largest, ratio, ravel, select, total, where
+from fgjax.base.vectors import ROUNDINGS, Scalar, clip, largest, ratio, select, total, where
 from fgjax.linear.solvers import primal_dual_solver_for
-from fgjax.linear.system import Curvature, Part, System
-from fgjax.numerics.cones import Cone, Iterate, Limit
-from fgjax.numerics.operators import Operator, composed, matrix_operator
+from fgjax.linear.system import Curvature, System
+from fgjax.numerics.cones import Iterate
 from fgjax.optimality.duality import balanced
 from fgjax.optimality.proofs import is_infeasible
 from fgjax.optimality.scaling import longest_step, typical
-from fgjax.optimality.splitting import Block, Splitting
+from fgjax.optimality.splitting import Block
+from fgjax.steps.barriers import cone_constraints, extras_of, part_of
 from fgjax.steps.model import Model
 
 _REGULARISATION = 0.6  # a power of eps: the weight of both proximal terms, in the metric
@@ -40,86 +39,6 @@ FAILURE = 100.0  # the growth of the regularisation when the matrix is not defin
 _RECOVERY = 0.3  # the share of that which outlasts a step, since the failure may not come again
 
 Remodel = Callable[[jax.Array, jax.Array], Model]
-
-
-def limits_of(block: Block, image: jax.Array, extras: jax.Array) -> list[Limit] | None:
-    """The cones of a block's barrier at this image; None if it has no barrier."""
-    return block.shaped.barrier(ravel(block.like)[1](image), extras)
-
-
-def extras_of(block: Block) -> int:
-    """How many variables the block's barrier adds to x."""
-    return block.shaped.barrier_extras(block.like)
-
-
-def is_not_polyhedral(block: Block) -> bool:
-    """Whether the block's barrier has a cone that is not a polyhedron."""
-
-    def curved(image: jax.Array) -> list[jax.Array]:
-        limits = limits_of(block, image, jnp.zeros(extras_of(block), image.dtype)) or ()
-        return [part for cone, part in limits if cone.axes]
-
-    return not block.term.is_separable and bool(jax.eval_shape(curved, ravel(block.like)[0]))
-
-
-class _Constraint(NamedTuple):
-    """A cone that holds an affine function of x and the extra variables."""
-
-    cone: Cone
-    operator: Operator
-    shape: tuple[int, ...]
-    block: int
-    to_block: Callable[[jax.Array], jax.Array]  # its multiplier's share in the block's
-
-    def image(self, x: jax.Array) -> jax.Array:
-        return self.operator.image(x).reshape(self.shape)
-
-    def steps(self, metric: jax.Array, of_empty: float = 1.0) -> jax.Array:
-        """How far a unit multiplier moves each entry; the same within one cone.
-
-        A row of zeros gets the share `of_empty` of the least step of x.
-        """
-        steps = self.operator.squares(1 / metric).reshape(self.shape)
-        steps = jnp.max(steps, axis=tuple(range(-self.cone.axes, 0)), keepdims=True)
-        return jnp.broadcast_to(where(steps > 0, steps, of_empty / jnp.max(metric)), self.shape)
-
-
-def _constraints(
-    splitting: Splitting, x: jax.Array, size: int, dense: bool = True
-) -> list[_Constraint]:
-    """Every cone of every block, over `size` variables of which x comes first."""
-    found, ends = [], len(x) + np.cumsum([0, *map(extras_of, splitting.blocks)])
-    for index, block in enumerate(splitting.blocks):
-        operator, extras = block.operator, slice(ends[index], ends[index + 1])
-        offset, zeros = operator.image(jnp.zeros_like(x)), jnp.zeros(size, x.dtype)
-        for place, (cone, image) in enumerate(limits_of(block, offset, zeros[extras]) or ()):
-            if block.term.is_separable and size == len(x):  # so that bounds stay on the diagonal
-                found.append(_Constraint(cone, operator, image.shape, index, jnp.asarray))
-            elif image.size:
-                of_cone = functools.partial(_cone_image, block, place)
-                linear = jax.linearize(of_cone, offset, zeros[extras])[1]
-                if dense:
-                    # XLA would otherwise spend seconds on folding these constants.
-                    units = jax.lax.optimization_barrier(jnp.eye(size, dtype=x.dtype))
-                    columns = jax.vmap(operator.apply)(units[:, : len(x)]), units[:, extras]
-                    whole = matrix_operator(jax.vmap(linear)(*columns).T, image.ravel(), True)
-                else:
-                    whole = composed(
-                        functools.partial(of_cone, extras=zeros[extras]), offset, operator
-                    )
-                transpose = jax.linear_transpose(linear, offset, zeros[extras])
-                to_block = functools.partial(_first_of, transpose)
-                found.append(_Constraint(cone, whole, image.shape, index, to_block))
-    return found
-
-
-def _cone_image(block: Block, place: int, image: jax.Array, extras: jax.Array) -> jax.Array:
-    """What one cone of the block's barrier holds."""
-    return (limits_of(block, image, extras) or [])[place][1].ravel()
-
-
-def _first_of(function: Callable[[jax.Array], Any], v: jax.Array) -> jax.Array:
-    return function(v)[0]
 
 
 class PathPoint(NamedTuple):
@@ -168,7 +87,7 @@ class InteriorPoint:
         self.model, splitting, hessian = model, model.splitting, model.hessian
         self.extras = sum(map(extras_of, splitting.blocks))
         size = len(model.x) + self.extras
-        self.constraints = _constraints(splitting, model.x, size, hessian.sparsity is None)
+        self.constraints = cone_constraints(splitting, model.x, size, hessian.sparsity is None)
         self.longest = [longest_step(block, model.x) for block in splitting.blocks]
         padding = 0, self.extras
         self.start, self.gradient = jnp.pad(model.x, padding), jnp.pad(model.gradient, padding)
@@ -361,16 +280,3 @@ class InteriorPoint:
         for each, own in zip(self.constraints, at.cones, strict=True):
             parts[each.block] += each.to_block(each.cone.multiplier(own).ravel())
         return splitting.joined(parts)
-
-
-def part_of(
-    constraint: _Constraint, linear: Callable[[jax.Array], Iterate], like: jax.Array
-) -> Part:
-    """The cone's term of the Newton matrix, from the linear part of its direction."""
-
-    def weigh(image: jax.Array) -> jax.Array:
-        return constraint.cone.multiplier(linear(image.reshape(constraint.shape))).ravel()
-
-    ones = jnp.ones(like.size, like.dtype)
-    product = weigh if constraint.cone.axes else None
-    return Part(constraint.block, constraint.operator, abs(weigh(ones)), product)

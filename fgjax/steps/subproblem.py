@@ -26,7 +26,8 @@ from fgjax.optimality.error import row_sizes, slackness
 from fgjax.optimality.scaling import x_scale_for
 from fgjax.optimality.splitting import Block
 from fgjax.solve.state import Point
-from fgjax.steps.interior_point import InteriorPoint, PathEnd, is_not_polyhedral
+from fgjax.steps.barriers import is_not_polyhedral
+from fgjax.steps.interior_point import InteriorPoint, PathEnd
 from fgjax.steps.model import Goal, Model, ModelSolution
 from fgjax.steps.polish import Polish, newton_step
 from fgjax.steps.wide import WideProblem
