@@ -101,7 +101,10 @@ class InteriorPoint:
     def metric(self, x: jax.Array, gradient: jax.Array) -> jax.Array:
         """The model's metric. An extra variable has the units of its block's image."""
         splitting, size = self.model.splitting, len(self.model.x)
-        metric = self.model.metric(x[:size], gradient[:size])
+        # Along an unbounded face of solutions some entries drift far. If the scales of the others
+        # grew with them, as they must where an error is judged, rows would close ever more slowly.
+        x_scale = jnp.maximum(self.model.x_scale, abs(x[:size]))
+        metric = self.model.metric(x[:size], gradient[:size], x_scale)
 
         def of_extras(block: Block) -> jax.Array:
             step = jnp.mean(block.operator.squares(1 / metric))

@@ -26,13 +26,8 @@ class Model(NamedTuple):
     eps: float  # the machine epsilon of the data and of the answer
     is_quadratic: bool  # whether f is its own model
 
-    def metric(self, x: jax.Array, gradient: jax.Array) -> jax.Array:
-        """A positive curvature for each entry, near a point with this gradient.
-
-        An entry that has outgrown its scale says nothing of the others: along an unbounded face of
-        solutions it drifts far, and rows would close ever more slowly if their metric fell too.
-        """
-        x_scale = jnp.maximum(self.x_scale, abs(x))
+    def metric(self, x: jax.Array, gradient: jax.Array, x_scale: jax.Array) -> jax.Array:
+        """A positive curvature for each entry, near a point with this gradient and these scales."""
         return metric_for(x, gradient, self.hessian.diagonal, x_scale, self.penalty)
 
     def sizes(self, x: jax.Array, curved: jax.Array, penalty: Scalar) -> Sizes:

@@ -81,14 +81,14 @@ class Polish:
         self.model, self.goal, self.splitting, self.start = model, goal, model.splitting, x
         self.image = self.splitting.image(x)
         self.curved = model.hessian.product(x - model.x)
-        self.metric = model.metric(x, model.gradient + self.curved)
+        self.x_scale = reaching(model.x_scale, x)
+        self.metric = model.metric(x, model.gradient + self.curved, self.x_scale)
         self.steps = self.splitting.map(
             lambda block, steps: jnp.minimum(steps, longest_step(block, x)),
             steps_for(self.splitting, self.metric),
         )
         self.shortest = shortest_steps(self.splitting, self.metric, model.hessian.diagonal)
         self.shortest *= jnp.finfo(x.dtype).eps ** _SHORTEST
-        self.x_scale = reaching(model.x_scale, x)
         self.tol = jnp.minimum(goal.tol / ROUNDINGS, _DIGITS)
         self.has_gap = False  # whether the start comes with a duality gap
 
