@@ -185,7 +185,7 @@ def main():
                 save("training", stored)
         if not options.keep_times:
             timed = {name: results[name] for name in TIMED}
-            for name, times in runs.times(timed, 2 if "transformer" in title else 7).items():
+            for name, times in runs.times(timed, 3 if "transformer" in title else 7).items():
                 results[name] |= times
             save("training", stored)
     training_report.main()
