@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from fgjax.base.members import is_live, worst_member
-from fgjax.base.vectors import ROUNDINGS, Scalar, diagonal_of, inner, ratio, select, with_diagonal
+from fgjax.base.vectors import ROUNDINGS, Scalar, inner, ratio, select
 from fgjax.linear.sparse import Saddle
 from fgjax.linear.system import System, either
 from fgjax.numerics.factors import cholesky, solve_factorised
@@ -69,15 +69,14 @@ def primal_dual_solver_for(system: System) -> Callable[..., tuple[jax.Array, lis
         least = ROUNDINGS * jnp.finfo(system.shift.dtype).eps
         shift = system.shift + least * system._replace(parts=upper).diagonal()
         return Saddle(system._replace(shift=shift), system.hessian.sparsity).solve_primal_dual
-    matrix = system.matrix()  # a cone's share of the diagonal may be far off its estimate
-    factor = cholesky(with_diagonal(matrix, least_shift(diagonal_of(matrix))))
+    solve = solver_for(system._replace(shift=system.shift + least_shift(system.diagonal())))
 
     def primal_dual(
         target: jax.Array, multipliers: Sequence[jax.Array]
     ) -> tuple[jax.Array, list[jax.Array]]:
         for part, dual in zip(system.parts, multipliers, strict=True):
             target -= part.operator.adjoint(dual)
-        dx = solve_factorised(factor, target)
+        dx = solve(target, Effort(1)).solution
         return dx, [part.operator.apply(dx) for part in system.parts]
 
     return primal_dual

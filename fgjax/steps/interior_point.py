@@ -18,7 +18,7 @@ from fgjax.linear.system import Curvature, System
 from fgjax.numerics.cones import Iterate
 from fgjax.optimality.duality import balanced
 from fgjax.optimality.proofs import is_infeasible
-from fgjax.optimality.scaling import longest_step, typical
+from fgjax.optimality.scaling import longest_step, reaching, typical
 from fgjax.optimality.splitting import Block
 from fgjax.steps.barriers import cone_constraints, extras_of, part_of
 from fgjax.steps.model import Model
@@ -101,9 +101,11 @@ class InteriorPoint:
     def metric(self, x: jax.Array, gradient: jax.Array) -> jax.Array:
         """The model's metric. An extra variable has the units of its block's image."""
         splitting, size = self.model.splitting, len(self.model.x)
-        # Along an unbounded face of solutions some entries drift far. If the scales of the others
-        # grew with them, as they must where an error is judged, rows would close ever more slowly.
-        x_scale = jnp.maximum(self.model.x_scale, abs(x[:size]))
+        x_scale = reaching(self.model.x_scale, x[:size])
+        if self.hessian.sparsity is not None:
+            # In a large program some entries drift far along an unbounded face of solutions. If the
+            # scales of the others grew with them, the rows would close ever more slowly.
+            x_scale = jnp.maximum(self.model.x_scale, abs(x[:size]))
         metric = self.model.metric(x[:size], gradient[:size], x_scale)
 
         def of_extras(block: Block) -> jax.Array:
