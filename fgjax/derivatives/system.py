@@ -90,8 +90,8 @@ class Linearised(NamedTuple):
 
         def attempt(last: tuple[jax.Array, Vectors, jax.Array]) -> Any:
             level, answer, goes_on = last
-            given = widened_for_island(targets, dtype)
-            found, is_solved = _Solver(self, level, goes_on).solve(*given, transposed)
+            first, second = widened_for_island(targets, dtype)
+            found, is_solved = _Solver(self, level, goes_on).solve(first, second, transposed)
             answer = select(goes_on & is_solved, cast(found, dtype), answer)
             return level + 1, answer, goes_on & ~is_solved & (level < last_level)
 
