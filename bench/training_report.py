@@ -81,9 +81,9 @@ same rate. Compare it with the range of the seeds above.
   the tables report a separate held-out set. No window of either occurs in the training text. A seed fixes
   the first parameters and the batches for every optimizer.
 - **Tuning on a task** uses the first seed. The rate is doubled or halved until the best lies between two
-  others. The matrix optimizers get four runs for that. Muon gets nine and any other with a rate seven, and
-  those left over each change one more setting, such as the warm-up or the momentum. On the wide transformer they get
-  four, and keep their other settings from the narrow one. `bench/training_optimizers.py` lists the
+  others. The matrix optimizers get four runs for that. Muon gets nine, and any other with a rate seven.
+  Those left over each change one more setting, such as the warm-up or the momentum. On the wide transformer
+  they get four, and keep their other settings from the narrow one. `bench/training_optimizers.py` lists the
   changes, and `bench/results/training.json` has every trial.
 - **The matrix optimizers' rules and defaults** were chosen in hundreds of short runs on the
   transformer, the CNN and the MLP. The peers had no such search, so those three columns

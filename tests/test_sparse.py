@@ -238,6 +238,30 @@ def test_the_derivative_in_the_entries_of_a_matrix(x64):
 
 
 @pytest.mark.slow
+@pytest.mark.slow
+def test_derivatives_keep_their_digits_where_entries_have_no_curvature(x64):
+    """At a vertex the transposed solve has an answer of 0, which rounding never reaches."""
+    rng, rows = np.random.default_rng(0), random_sparse(60, 140, 0.04) + scipy.sparse.eye(60, 140)
+    rows = 10 ** rng.uniform(-1, 1, (60, 1)) * rows.toarray() * 10 ** rng.uniform(-1, 1, 140)
+    pull = rng.normal(size=140)
+
+    def pulled(sums, cost, curvature):
+        limits = [fg.sets.NonNegative(), fg.sets.Polyhedron(rows, sums, sums)]
+        found = fg.minimize(
+            lambda x: x @ (cost + curvature * x / 2), 0 * cost, constraint=limits, route="sparse"
+        )
+        return pull @ found.x, found.x > 0
+
+    gradient = jax.jit(jax.grad(pulled, has_aux=True))
+    for share in [0, 0.5] * 8:
+        curvature = rng.random(140) * (rng.random(140) < share)
+        found, is_free = gradient(rows @ rng.random(140), rng.random(140) + 0.1, curvature)
+        free = rows[:, is_free]
+        system = np.block([[np.diag(curvature[is_free]), free.T], [free, np.zeros((60, 60))]])
+        expected = np.linalg.solve(system, np.r_[pull[is_free], np.zeros(60)])[-60:]
+        assert np.linalg.norm(found - expected) <= 1e-9 * np.linalg.norm(expected)
+
+
 def test_transport_with_its_sums_as_functions():
     costs = np.random.default_rng(3).random((4, 14, 14))
 

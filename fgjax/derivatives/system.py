@@ -16,7 +16,7 @@ import jax.numpy as jnp
 
 from fgjax.base.islands import island, island_dtype, widened_for_island
 from fgjax.base.members import is_live, worst_member
-from fgjax.base.vectors import PyTree, Scalar, cast, inner, largest, select, where
+from fgjax.base.vectors import ROUNDINGS, PyTree, Scalar, cast, inner, largest, select, where
 from fgjax.linear.face import Face
 from fgjax.linear.hessian import Hessian, Smoothness, hessian_at
 from fgjax.linear.solvers import Effort, least_shift, solver_for
@@ -114,6 +114,7 @@ class _Refined(NamedTuple):
     multipliers: jax.Array
     step: jax.Array  # the last one in x
     excess: jax.Array  # of the targets of the rows, which dependent rows cannot meet
+    rounding: jax.Array  # of the largest x so far, as a square in the metric
     steps: jax.Array
     is_solved: jax.Array
     goes_on: jax.Array
@@ -164,6 +165,13 @@ class _Solver:
         is_singular = where(is_formed, largest(share) > _NOISE, True)
         self.filters = _FILTERS * worst_member(is_singular & (level == _THOROUGH))
         self.is_active = is_active & ~(is_singular & is_formed & (level == _PLAIN))
+        self.is_refined: Scalar = True
+        if problem.sparsity is not None:  # a factor with no small pivot needs no refinement
+            rough = self.inverse(probe, Effort(0, is_refined=False)).solution
+            miss = largest(jnp.sqrt(self.shift) * rough - share)
+            self.is_refined = worst_member(
+                is_active & ~(miss <= _NOISE * self.tol * largest(share))
+            )
 
     def _steps(self, is_fixed: jax.Array, diagonal: jax.Array) -> jax.Array:
         """1/ρ where ρ is the metric. Free entries meet a row, and any one a non-separable prox."""
@@ -242,9 +250,8 @@ class _Solver:
 
     def _pseudoinverse(self, residual: jax.Array, effort: Effort) -> tuple[jax.Array, jax.Array]:
         """K⁺·residual. The shift over K is 1 on the null space and nearly 0 elsewhere."""
-        # A filter needs exact solves. Without one, the next refinement mends what this leaves.
-        is_plain = self.filters == 0
-        effort = effort._replace(residual=effort.residual * is_plain, is_refined=~is_plain)
+        goal = effort.residual * (self.filters == 0)
+        effort = effort._replace(residual=goal, is_refined=self.is_refined)
 
         def one(index: jax.Array, last: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
             v, is_solved = last
@@ -273,17 +280,19 @@ class _Solver:
             # Noise turns back and stays as large, where an approach keeps its way or shrinks.
             is_noise = inner(metric * step, at.step) < -inner(metric * at.step, at.step) / _TURN
             is_noise &= change <= _NOISE**2 * size
-            is_solved = is_noise | (change <= share * (size + self.tol * reach))
+            # At a vertex the answer is 0, and only the rounding of the first steps is left of x.
+            rounding = jnp.maximum(at.rounding, (ROUNDINGS * jnp.finfo(x.dtype).eps) ** 2 * size)
+            is_solved = is_noise | (change <= share * (size + self.tol * reach) + rounding)
             is_solved &= is_found & (at.steps > 0)
             is_null = inner(self.shift * step, step) > inner(residual, step) / 2
             goes_on = is_found & ~is_solved & ~(is_null & (self.filters == 0))
             goes_on &= (at.steps + 1 < self.refinements) & jnp.isfinite(size)
             excess = (at.multipliers - multipliers) * self.steps
-            now = _Refined(x, multipliers, step, excess, at.steps + 1, is_solved, goes_on)
+            now = _Refined(x, multipliers, step, excess, rounding, at.steps + 1, is_solved, goes_on)
             return select(is_live(at.goes_on), now, at)
 
         zeros = 0 * first, 0 * targets
-        start = _Refined(*zeros, *zeros, jnp.int32(0), jnp.asarray(False), is_active)
+        start = _Refined(*zeros, *zeros, 0 * reach, jnp.int32(0), jnp.asarray(False), is_active)
         end = jax.lax.while_loop(lambda at: worst_member(at.goes_on), advance, start)
         # What conflicting rows cannot meet has been added to their multipliers at every step.
         return end._replace(multipliers=end.multipliers + end.steps * end.excess / self.steps)

@@ -28,7 +28,7 @@ class Effort(NamedTuple):
     residual: Scalar = 0.0
     share: Scalar = 0.0  # of the first residual, that will also do ...
     gain: Scalar = 0.0  # ... once the quadratic has fallen by this much
-    is_refined: Scalar = True  # whether a sparse factor's answer is; the caller may do that itself
+    is_refined: Scalar = True  # whether a sparse factor's answer is to be refined
 
 
 Solve = Callable[[jax.Array, Effort], Answer]
