@@ -238,7 +238,6 @@ def test_the_derivative_in_the_entries_of_a_matrix(x64):
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 def test_derivatives_keep_their_digits_where_entries_have_no_curvature(x64):
     """At a vertex the transposed solve has an answer of 0, which rounding never reaches."""
     rng, rows = np.random.default_rng(0), random_sparse(60, 140, 0.04) + scipy.sparse.eye(60, 140)
@@ -262,6 +261,7 @@ def test_derivatives_keep_their_digits_where_entries_have_no_curvature(x64):
         assert np.linalg.norm(found - expected) <= 1e-9 * np.linalg.norm(expected)
 
 
+@pytest.mark.slow
 def test_transport_with_its_sums_as_functions():
     costs = np.random.default_rng(3).random((4, 14, 14))
 
