@@ -78,14 +78,14 @@ def _quintic(weights: tuple[float, ...], gram: Array, square: Array) -> Array:
     return weights[0] * identity(gram) + weights[1] * gram + weights[2] * square
 
 
-def _directly(scale: Array, factor: Array, gram: Array, matrix: Array) -> Array:
-    """Both iterations, from the first one's factor and the Gram matrix of the scaled X."""
+def _directly(scale: Array, factor: Array, _: Array, matrix: Array) -> Array:
+    """Both iterations, from X's scale and the first one's factor."""
     matrix = (scale * factor) @ matrix
     gram = matrix @ adjoint(matrix)
     return _quintic(QUINTICS[1], gram, gram @ gram) @ matrix
 
 
 def _through_gram(scale: Array, factor: Array, gram: Array, matrix: Array) -> Array:
-    """The same, with only one product that involves the long side."""
+    """The same from the Gram matrix of the scaled X, with only one product along the long side."""
     gram = factor @ gram @ factor
     return (scale * _quintic(QUINTICS[1], gram, gram @ gram) @ factor) @ matrix

@@ -106,8 +106,9 @@ class Shampoo(Preconditioner):
     def direction(self, momentum: jax.Array, state: Any, round: jax.Array) -> tuple[jax.Array, Any]:
         """The whitened momentum, with its rows and columns evened out."""
         peak = _peak(momentum)
-        length = frobenius(ratio(momentum, peak))
-        unit, fade = ratio(ratio(momentum, peak), length), self.fade(peak * length)
+        scaled = ratio(momentum, peak)
+        length = frobenius(scaled)
+        unit, fade = ratio(scaled, length), self.fade(peak * length)
         blocks, is_due = self._blocks(unit), _is_due(round)
         by_left = state["left_root"] @ blocks
 
