@@ -23,9 +23,9 @@ _LONGEST_REDUCTION = 2048  # entries; XLA hands twice as many to a library
 _ROWS = 16  # of the matrix that XLA is tried on
 _INLINE = frozenset(
     """abs add add_any and bitcast_convert_type broadcast_in_dim clamp concatenate cond
-    convert_element_type copy custom_vmap_call div dynamic_slice dynamic_update_slice eq ge gt
-    integer_pow iota is_finite jit le lt max min mul ne neg not optimization_barrier or pad
-    platform_index rem reshape rev scan select_n sign slice split sqrt square squeeze stack
+    convert_element_type copy custom_vmap_call div dynamic_slice dynamic_update_slice eq exp ge
+    gt integer_pow iota is_finite jit le log lt max min mul ne neg not optimization_barrier or pad
+    platform_index pow rem reshape rev scan select_n sign slice split sqrt square squeeze stack
     stop_gradient sub transpose while""".split()  # noqa: SIM905
 )
 _REDUCTIONS = {"dot_general", "reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"}

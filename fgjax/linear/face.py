@@ -55,7 +55,7 @@ class Face:
         def part(index: int, jacobian: Map, steps: jax.Array, slopes: jax.Array) -> Part:
             block = self.splitting.blocks[index]
             product = None if block.term.is_separable else lambda u: (u - jacobian(u)) / steps
-            return Part(index, block.operator, (1 - slopes) / steps, product)
+            return Part(index, block.operator, (1 - slopes) / steps, product, block.group or 1)
 
         vectors = map(self.splitting.parts, (self.steps, self.slopes))
         return list(map(part, range(len(self.jacobians)), self.jacobians, *vectors))

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from fgjax.base.vectors import Scalar, ratio
 from fgjax.linear.ldl import factorised
 from fgjax.linear.sparsity import Sparsity
-from fgjax.linear.system import Part, System
+from fgjax.linear.system import System
 from fgjax.numerics.patterns import SparseMatrix, gather
 
 _REFINEMENTS = 2  # a small pivot leaves M·dx with few digits, which a large W would magnify
@@ -32,8 +32,8 @@ class Saddle:
         others = [part for part in system.parts if part.block not in sparsity.rows]
         self.upper = system._replace(parts=others)
 
-        bounds = [part.weights for part in others if _is_diagonal(part)]
-        cones = [part for part in others if not _is_diagonal(part)]
+        bounds = [part.weights for part in others if part.is_diagonal]
+        cones = [part for part in others if not part.is_diagonal]
         values = [functools.reduce(jnp.add, bounds, system.shift), system.hessian.matrix.entries]
         if cones:
 
@@ -79,7 +79,3 @@ class Saddle:
         x, *us = self._solved(target, seconds)
         images = dict(zip(blocks, map(ratio, map(jnp.add, us, seconds), self.roots), strict=True))
         return x, [images[p.block] if p.block in images else p.operator.apply(x) for p, _ in pairs]
-
-
-def _is_diagonal(part: Part) -> bool:
-    return part.operator.is_identity and part.product is None

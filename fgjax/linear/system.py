@@ -88,10 +88,28 @@ class Part(NamedTuple):
     operator: Operator
     weights: jax.Array  # W's diagonal, or an estimate of it if there is a `product`
     product: Map | None = None  # with a W that is not diagonal
+    group: int = 1  # W has blocks of this size on its diagonal, and zeros elsewhere
+
+    @property
+    def is_diagonal(self) -> bool:
+        """Whether MᵀWM is just the `weights`, as for bounds."""
+        return self.operator.is_identity and self.product is None
 
     def weigh(self, image: jax.Array) -> jax.Array:
         """W·image."""
         return self.weights * image if self.product is None else self.product(image)
+
+    def formed(self, like: jax.Array) -> jax.Array:
+        """MᵀWM, for a formed operator on vectors like this one."""
+        M, group, size = self.operator.matrix, self.group, len(like)
+        if M is None:
+            return row_major(jax.vmap(self.weigh)(jnp.eye(size, dtype=like.dtype)))
+        if self.product is None or group >= size:
+            return jax.vmap(self.weigh)(M.T) @ M
+        # A few products show all of W's blocks.
+        units = jnp.tile(jnp.eye(group, dtype=M.dtype), (len(M) // group, 1))
+        blocks = jax.vmap(self.weigh, 1, 1)(units).reshape(-1, group, group)
+        return row_major(M.T) @ (blocks @ M.reshape(-1, group, size)).reshape(M.shape)
 
     def product_with(self, v: jax.Array) -> jax.Array:
         """MᵀWM·v."""
@@ -119,12 +137,8 @@ class System(NamedTuple):
         """K, for a Hessian and operators that are formed."""
         matrix, diagonal = jnp.asarray(self.hessian.matrix), self.shift
         for part in self.parts:
-            M = part.operator.matrix
-            if M is None and part.product is None:
+            if part.is_diagonal:
                 diagonal += part.weights
-            elif M is None:
-                identity = jnp.eye(len(diagonal), dtype=diagonal.dtype)
-                matrix += row_major(jax.vmap(part.weigh)(identity))
             else:
-                matrix += jax.vmap(part.weigh)(M.T) @ M
+                matrix += part.formed(diagonal)
         return with_diagonal(matrix, diagonal)

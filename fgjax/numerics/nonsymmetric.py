@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from fgjax.base.kernels import in_one_kernel
 from fgjax.base.vectors import Scalar, where
 from fgjax.numerics.cones import Cone, Iterate
 
@@ -136,7 +137,8 @@ class _Nonsymmetric(Cone):
             s, z = (_apart(u + length * du) for u, du in zip(at[:2], way[:2], strict=True))
             return where(jnp.all(self._is_inside(s, z)), trial, safe)
 
-        safe = jax.lax.fori_loop(0, _HALVINGS, halved, jnp.full((), _EXCESS[1], at.s.dtype))
+        first = jnp.full((), _EXCESS[1], at.s.dtype)
+        safe = in_one_kernel(lambda: jax.lax.fori_loop(0, _HALVINGS, halved, first))
         return _SLOWEST + jnp.exp(safe)
 
 
@@ -183,8 +185,9 @@ class Exponential(_Nonsymmetric):
         return rows, columns
 
     def _is_inside(self, s: Triple, z: Triple) -> Array:
-        is_primal = (s[1] > 0) & (s[1] * jnp.log(s[2] / s[1]) > s[0])
-        return is_primal & (z[0] < 0) & (self._dual_margin(z) > 0)
+        # A CPU takes several exponentials at once, but one logarithm at a time.
+        is_primal = (s[1] > 0) & (s[1] * jnp.exp(s[0] / s[1]) < s[2])
+        return is_primal & (z[0] < 0) & (-z[0] * jnp.exp(z[1] / z[0] - 1) < z[2])
 
 
 class Power(_Nonsymmetric):

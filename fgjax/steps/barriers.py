@@ -1,6 +1,7 @@
 """Each term's barrier, as cones that hold affine functions of x and of extra variables."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -105,5 +106,6 @@ def part_of(
         return constraint.cone.multiplier(linear(image.reshape(constraint.shape))).ravel()
 
     ones = jnp.ones(like.size, like.dtype)
+    group = math.prod(like.shape[like.ndim - constraint.cone.axes :])
     product = weigh if constraint.cone.axes else None
-    return Part(constraint.block, constraint.operator, abs(weigh(ones)), product)
+    return Part(constraint.block, constraint.operator, abs(weigh(ones)), product, group)
