@@ -34,9 +34,12 @@ class Effort(NamedTuple):
 Solve = Callable[[jax.Array, Effort], Answer]
 
 
-def least_shift(diagonal: jax.Array) -> jax.Array:
-    """The shift that outweighs the rounding in forming and factorising a K with this diagonal."""
-    return ROUNDINGS * jnp.finfo(diagonal.dtype).eps * len(diagonal) ** 0.5 * diagonal
+def least_shift(diagonal: jax.Array, terms: int | None = None) -> jax.Array:
+    """The shift that outweighs the rounding in forming and factorising a K with this diagonal.
+
+    An entry of the factor adds up so many `terms`, which in a dense one is K's size.
+    """
+    return ROUNDINGS * jnp.finfo(diagonal.dtype).eps * (terms or len(diagonal)) ** 0.5 * diagonal
 
 
 def _direct(solution: jax.Array) -> Answer:
@@ -66,8 +69,7 @@ def primal_dual_solver_for(system: System) -> Callable[..., tuple[jax.Array, lis
     if system.hessian.sparsity is not None:
         upper = [part for part in system.parts if part.block not in system.hessian.sparsity.rows]
         # An entry of a sparse factor adds up few terms, however many variables there are.
-        least = ROUNDINGS * jnp.finfo(system.shift.dtype).eps
-        shift = system.shift + least * system._replace(parts=upper).diagonal()
+        shift = system.shift + least_shift(system._replace(parts=upper).diagonal(), terms=1)
         return Saddle(system._replace(shift=shift), system.hessian.sparsity).solve_primal_dual
     solve = solver_for(system._replace(shift=system.shift + least_shift(system.diagonal())))
 

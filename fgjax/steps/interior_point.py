@@ -137,31 +137,33 @@ class InteriorPoint:
         pairs = zip(self.constraints, self.cone_multipliers(cones), strict=True)
         return functools.reduce(jnp.add, [c.operator.adjoint(v) for c, v in pairs])
 
-    def _dual_metric(self, metric: jax.Array, weight: float) -> jax.Array:
-        """The metric whose steps, times `weight`, are the dual regularisation δ."""
-        eps = self.model.eps
+    def _regularisation(
+        self, metric: jax.Array, boost: jax.Array
+    ) -> tuple[jax.Array, list[jax.Array]]:
+        """The primal shift ρ, and each cone's dual regularisation δ."""
+        eps, weight = self.model.eps, jnp.finfo(metric.dtype).eps ** _REGULARISATION
+        dual_metric, dual_weight = metric, weight
+        if self.hessian.sparsity is not None:
+            curvature = weight / (_SPARSE_DUAL[1] * eps) * self.hessian.diagonal
+            dual_metric = _SPARSE_DUAL[0] * metric + curvature
+            boost = jnp.sqrt(boost)  # on each, since a saddle factor fails if ρ·δ is too small
+            dual_weight *= boost
         if eps > weight:  # rounded rows may conflict by eps, and their multipliers drift by eps/δ
-            return metric * (weight / eps * _DRIFT)
-        if self.hessian.sparsity is None:
-            return metric
-        return _SPARSE_DUAL[0] * metric + weight / (_SPARSE_DUAL[1] * eps) * self.hessian.diagonal
+            dual_metric = metric * (weight / eps * _DRIFT)
+        deltas = [
+            dual_weight * jnp.minimum(each.steps(dual_metric, weight**2), self.longest[each.block])
+            for each in self.constraints
+        ]
+        return boost * weight * metric, deltas
 
     def step(
         self, at: PathPoint, gradient: jax.Array, boost: jax.Array
     ) -> tuple[PathPoint, jax.Array]:
         """The direction of predictor and corrector, and the step along it."""
-        weight = jnp.finfo(gradient.dtype).eps ** _REGULARISATION
-        metric, mu = self.metric(at.x, gradient), at.complementarity() / self.degree
+        shift, deltas = self._regularisation(self.metric(at.x, gradient), boost)
+        mu = at.complementarity() / self.degree
         pairs = list(zip(self.constraints, at.cones, strict=True))
         scalings = [each.cone.scaling(own) for each, own in pairs]
-        dual_metric, dual_weight = self._dual_metric(metric, weight), weight
-        if self.hessian.sparsity is not None:  # a saddle factor fails if ρ times δ is too small
-            boost = jnp.sqrt(boost)
-            dual_weight *= boost
-        deltas = [
-            dual_weight * jnp.minimum(each.steps(dual_metric, weight**2), self.longest[each.block])
-            for each in self.constraints
-        ]
         images = [each.image(at.x) for each in self.constraints]
         zero = jax.tree.map(jnp.zeros_like, at)
 
@@ -175,7 +177,7 @@ class InteriorPoint:
             for i, y in enumerate(images)
         ]
         parts = list(map(part_of, self.constraints, linear, images))
-        solve = primal_dual_solver_for(System(self.hessian, parts, boost * weight * metric))
+        solve = primal_dual_solver_for(System(self.hessian, parts, shift))
         residual = gradient + self.adjoint(at.cones)
 
         def improved(index: Any, last: tuple[PathPoint, jax.Array, jax.Array]) -> Any:
