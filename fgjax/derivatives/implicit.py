@@ -130,7 +130,9 @@ def _steps(
     )
     # At a solution many slopes are only rounding, so the largest alone says how far f reaches.
     columns = equilibrate(splitting).columns
-    reach = largest(ratio(slopes, diagonal) / columns)
+    # An entry with no curvature is given the greatest, or all that count might be rounding.
+    curvatures = diagonal * columns**2
+    reach = largest(ratio(slopes * columns, where(curvatures > 0, curvatures, largest(curvatures))))
     x_scale = x_scale_for(splitting, columns, reach * columns, x)
     slopes = abs(slopes) + splitting.adjoint_magnitude(
         splitting.mask(lambda block: block.term.penalty is not None) * multipliers

@@ -116,6 +116,7 @@ class _Refined(NamedTuple):
     excess: jax.Array  # of the targets of the rows, which dependent rows cannot meet
     rounding: jax.Array  # of the largest x so far, as a square in the metric
     steps: jax.Array
+    has_turned: jax.Array  # whether a small step has undone part of the one before
     is_solved: jax.Array
     goes_on: jax.Array
 
@@ -278,8 +279,10 @@ class _Solver:
             x, multipliers = at.x + step, pushes + normal(splitting.linear(step)) / self.steps
             change, size = inner(metric * step, step), inner(metric * x, x)
             # Noise turns back and stays as large, where an approach keeps its way or shrinks.
-            is_noise = inner(metric * step, at.step) < -inner(metric * at.step, at.step) / _TURN
-            is_noise &= change <= _NOISE**2 * size
+            # One turn proves nothing: a slow approach may start against the last of a fast one.
+            has_turned = inner(metric * step, at.step) < -inner(metric * at.step, at.step) / _TURN
+            has_turned &= change <= _NOISE**2 * size
+            is_noise = has_turned & at.has_turned
             # At a vertex the answer is 0, and only the rounding of the first steps is left of x.
             rounding = jnp.maximum(at.rounding, (ROUNDINGS * jnp.finfo(x.dtype).eps) ** 2 * size)
             is_solved = is_noise | (change <= share * (size + self.tol * reach) + rounding)
@@ -288,11 +291,12 @@ class _Solver:
             goes_on = is_found & ~is_solved & ~(is_null & (self.filters == 0))
             goes_on &= (at.steps + 1 < self.refinements) & jnp.isfinite(size)
             excess = (at.multipliers - multipliers) * self.steps
-            now = _Refined(x, multipliers, step, excess, rounding, at.steps + 1, is_solved, goes_on)
+            progress = at.steps + 1, at.has_turned | has_turned, is_solved, goes_on
+            now = _Refined(x, multipliers, step, excess, rounding, *progress)
             return select(is_live(at.goes_on), now, at)
 
-        zeros = 0 * first, 0 * targets
-        start = _Refined(*zeros, *zeros, 0 * reach, jnp.int32(0), jnp.asarray(False), is_active)
+        zeros, no = (0 * first, 0 * targets), jnp.asarray(False)
+        start = _Refined(*zeros, *zeros, 0 * reach, jnp.int32(0), no, no, is_active)
         end = jax.lax.while_loop(lambda at: worst_member(at.goes_on), advance, start)
         # What conflicting rows cannot meet has been added to their multipliers at every step.
         return end._replace(multipliers=end.multipliers + end.steps * end.excess / self.steps)
