@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from fgjax.base.members import sharing
-from fgjax.base.vectors import ROUNDINGS, inner, norm, ravel, take, total, where
+from fgjax.base.vectors import ROUNDINGS, inner, largest, norm, ravel, take, total, where
 from fgjax.game.multipliers import Pair
 from fgjax.linear import pivoting
 from fgjax.linear.dual import ActiveRows, conjugate, whitened
@@ -116,7 +116,10 @@ class DualActiveSet:
         error = total((self.whitened.root @ subgradient) ** 2) / 2
         error += inner(abs(multipliers), abs(image - inside))
         violations = splitting.padded(at.violations)
-        is_right = row_error(splitting, x, inside, violations, self.x_scale, tol, eps) <= tol
+        # A violated row with no multiplier adds nothing to the error, so only rounding may be left.
+        strict = jnp.minimum(tol, ROUNDINGS**2 * eps)
+        x_scale = jnp.minimum(self.x_scale, largest(x))  # a flat entry's scale can be far too large
+        is_right = row_error(splitting, x, inside, violations, x_scale, strict, eps) <= strict
         is_right &= at.is_finite(setting.start.point) & found.is_finished
 
         # An equation's multiplier may only hold a constant, which must not loosen the test.
