@@ -93,6 +93,7 @@ class _Tuning(NamedTuple):
     weight: jax.Array  # the multipliers' step over x's, as a root, in equilibrated units
     diagonal: jax.Array  # the shape of f's curvature
     smoothness: jax.Array  # times `diagonal`, a bound on the curvature that has been met
+    is_probe: jax.Array  # whether f is left out: F has a ray, so only feasibility is in question
 
 
 class _Run(NamedTuple):
@@ -129,7 +130,7 @@ class PrimalDual(Rounds):
         self.unravel = ravel(setting.start.point.x)[1]
         self.is_quadratic = setting.plan.smoothness is Smoothness.QUADRATIC
 
-    def _round(self, source: Moves, steps: InverseSteps) -> Moves:
+    def _round(self, source: Moves, steps: InverseSteps, is_probe: jax.Array) -> Moves:
         """The first round of a game that starts from these moves."""
         coupled, method = self.coupled, primal_dual(1.0, 1.0)
         method = method._replace(x_player=method.x_player._replace(mirror=_Diagonal(steps.x)))
@@ -141,7 +142,9 @@ class PrimalDual(Rounds):
         state = game.init(source.x, source.gradient)
         question = game.ask(state)
         gradient = ravel(self.setting.match.evaluate(self.unravel(question.query))[1])[0]
-        state, played = game.tell(state, question, gradient.astype(source.x.dtype))
+        state, played = game.tell(
+            state, question, where(is_probe, 0, gradient.astype(source.x.dtype))
+        )
         assert state.multipliers is not None
         return Moves(played.x, played.y, state.multipliers.last_move)
 
@@ -153,8 +156,11 @@ class PrimalDual(Rounds):
         return root(abs(primal + inner(dual, steps.multipliers * dual)))
 
     def init(self, state: State) -> _Memory:
+        """The memory at the incumbent."""
+        return self._first(state.best)
+
+    def _first(self, best: Incumbent) -> _Memory:
         """A weight from the sizes of the start's slopes and of its way, or a warm start's own."""
-        best = state.best
         at, columns = best.point, self.scales.columns
         x, gradient = ravel(at.x)[0], ravel(at.gradient)[0]
         multipliers = self._known(best)
@@ -168,7 +174,7 @@ class PrimalDual(Rounds):
         zero, count = jnp.zeros_like(weight), jnp.int32(0)
         # Where the curvature is unknown, the first secant that matters sets it.
         is_known = self.setting.plan.smoothness is not Smoothness.NONE
-        tuning = _Tuning(weight, self._even(columns**-2), zero + is_known)
+        tuning = _Tuning(weight, self._even(columns**-2), zero + is_known, jnp.asarray(False))
         run, never = _run_from(Moves(x, gradient, multipliers)), zero + jnp.inf
         return _Memory(
             run, tuning, jnp.asarray(True), jnp.full(3, never), count, zero, never, count
@@ -237,7 +243,7 @@ class PrimalDual(Rounds):
 
         def advance(run: _Run) -> _Run:
             source = jax.tree.map(jnp.add, run.anchor, run.offset)
-            last, moves = run.moves, self._round(source, steps)
+            last, moves = run.moves, self._round(source, steps, tuning.is_probe)
             noise = ROUNDINGS * eps * (abs(moves.gradient) + bound * abs(moves.x))
             change = jnp.maximum(abs(moves.gradient - last.gradient) - noise, 0) * inverse_roots
             way = (moves.x - last.x) * roots
@@ -286,7 +292,7 @@ class PrimalDual(Rounds):
         setting, splitting, run, tuning = self.setting, self.splitting, memory.run, memory.tuning
         rounds, tol, steps = rounds + memory.played, setting.stopping.tol, self._steps(tuning)
         at, pair, errors = self._measured(trial, run.moves, tuning, steps)
-        error = jnp.max(jnp.stack(errors))
+        error = where(tuning.is_probe, jnp.inf, jnp.max(jnp.stack(errors)))
         now = setting.unmeasured(trial, best.scales._replace(curvature=tuning.weight))
         subgradient = self.unravel(at.gradient + splitting.adjoint(pair.multiplier))
         now = now._replace(subgradient=subgradient, pair=pair, residual=error)
@@ -306,7 +312,7 @@ class PrimalDual(Rounds):
         # Far along a ray, x can meet the rows only as well as it is rounded.
         rounded = ROUNDINGS * reaching(at.x_scale, at.x)
         is_adrift = feasible | (rows_at(splitting, at, pair, tol, rounded) <= tol)
-        is_adrift &= restarts & is_sound & (errors.balance > tol**0.5)
+        is_adrift &= restarts & is_sound & (errors.balance > tol**0.5) & ~tuning.is_probe
         improves = is_sound & (error < _CLEAR_FALL * memory.record)
         improved_at = where(improves, rounds, memory.improved_at)
         is_idle = rounds - improved_at >= _PATIENCE[0] + _PATIENCE[1] * rounds
@@ -320,18 +326,28 @@ class PrimalDual(Rounds):
             # Shorter steps may avoid what is not finite, until they are too short to move x.
             finite=is_finite | (_is_too_curved(run, tuning) & all_finite(_BACKTRACK**2 * steps.x)),
             infeasible=self._is_infeasible(at, run, pair, is_stuck),
-            unbounded=self._is_unbounded(at, run, is_adrift),
+            unbounded=tuning.is_probe & feasible & is_sound,
             is_final=is_last,
         )
         kept = Moves(ravel(best.point.x)[0], ravel(best.point.gradient)[0], self._known(best))
         anchor = select(is_sound, run.moves, kept)
         restarted = _run_from(anchor), self._rebalanced(run, tuning, errors, is_sound), violation
-        run, tuning, violation = select(restarts, restarted, (run, tuning, memory.violation))
+        later, tuning, violation = select(restarts, restarted, (run, tuning, memory.violation))
         record = where(improves, error, memory.record)
         memory = _Memory(
-            run, tuning, restarts, memory.distances, memory.played, violation, record, improved_at
+            later, tuning, restarts, memory.distances, memory.played, violation, record, improved_at
         )
+        if self.is_quadratic and setting.problem.objective.lower_bound is None:
+            memory = select(self._has_ray(at, run, is_adrift), self._probe(rounds), memory)
         return Outcome(best, memory, rounds, measured, is_resting)
+
+    def _probe(self, rounds: jax.Array) -> _Memory:
+        """Start again without f. Far along a ray, rounding would hide that the rows conflict."""
+        first = self._first(self.setting.start)
+        x, gradient, multipliers = first.run.anchor
+        run = _run_from(Moves(x, jnp.zeros_like(gradient), jnp.zeros_like(multipliers)))
+        tuning = first.tuning._replace(is_probe=jnp.asarray(True))
+        return first._replace(run=run, tuning=tuning, improved_at=rounds)
 
     def _known(self, best: Incumbent) -> jax.Array:
         return jnp.nan_to_num(self.splitting.of_coupled(best.pair.multiplier))
@@ -379,7 +395,7 @@ class PrimalDual(Rounds):
         used = largest(ratio(self._steps(tuning).x, tuning.diagonal))
         met = where(run.secant < jnp.inf, run.secant, _BACKTRACK * used)
         smoothness = jnp.maximum(where(is_sound, met, _EXCESS * met), least)
-        return _Tuning(change * tuning.weight, tuning.diagonal, smoothness)
+        return tuning._replace(weight=change * tuning.weight, smoothness=smoothness)
 
     def _is_resting(self, run: _Run, steps: InverseSteps, distance: jax.Array) -> jax.Array:
         """Whether a round moves the players by no more than rounding would."""
@@ -397,11 +413,9 @@ class PrimalDual(Rounds):
             splitting, at.x, pair.point, way, at.x_scale, eps, is_due, completed, noise
         )
 
-    def _is_unbounded(self, at: Candidate, run: _Run, is_due: jax.Array) -> jax.Array:
+    def _has_ray(self, at: Candidate, run: _Run, is_due: jax.Array) -> jax.Array:
         """Whether x's way since the anchor is a ray on which a quadratic F falls."""
         objective, eps = self.setting.problem.objective, float(jnp.finfo(at.x.dtype).eps)
-        if not self.is_quadratic or objective.lower_bound is not None:
-            return jnp.asarray(False)
         product = hessian_at(objective, self.unravel(at.x), Smoothness.QUADRATIC).product
         way, x_scale = at.x - run.anchor.x, reaching(at.x_scale, at.x)
         return is_ray(self.splitting, at.gradient, product, at.curvature, way, x_scale, eps, is_due)
