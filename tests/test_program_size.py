@@ -8,11 +8,11 @@ import fgjax as fg
 from bench.first_call import PROGRAMS
 
 MOST_EQUATIONS = {
-    "jitted lasso": 4070,
+    "jitted lasso": 4090,
     "jitted smooth fit": 1220,
     "batch of portfolios": 4880,
-    "batch of QPs": 6630,
-    "jitted gradient of a QP layer": 7880,
+    "batch of QPs": 6730,
+    "jitted gradient of a QP layer": 8020,
 }
 
 

@@ -145,9 +145,21 @@ class Splitting:
                 block._replace(operator=tangent(block.curve, x, is_dense)) if block.curve else block
             )
 
+        return self._with(list(map(moved, self.blocks)))
+
+    def with_limits_moved(self, excess: jax.Array) -> "Splitting":
+        """The same blocks, with this long vector taken from the images of their matrices."""
+
+        def less(block: Block, part: jax.Array) -> Block:
+            if (offset := block.operator.offset) is None:
+                return block
+            return block._replace(operator=block.operator._replace(offset=offset - part))
+
+        return self._with(self.each(less, excess))
+
+    def _with(self, blocks: list[Block]) -> "Splitting":
         splitting = copy.copy(self)
-        splitting.blocks = list(map(moved, self.blocks))
-        splitting.coupled = [block for block in splitting.blocks if block.is_coupled]
+        splitting.blocks, splitting.coupled = blocks, [each for each in blocks if each.is_coupled]
         return splitting
 
     def by_entry(self) -> "Splitting":

@@ -36,7 +36,8 @@ def run(setting: Setting, valid: jax.Array) -> State:
     finite = all_finite((setting.given_start, at.x, at.value, at.gradient))
     measured = Measurements(valid=valid, finite=finite, is_final=False)
     status = status_of(measured, 0, setting.stopping)
-    state = State(setting.start, jnp.int32(0), status, jnp.full_like(at.value, jnp.inf))
+    never, zero = jnp.full_like(at.value, jnp.inf), jnp.zeros_like(at.value)
+    state = State(setting.start, jnp.int32(0), status, never, zero)
     if plan.pivoting is not None:
         state = _STEPS[plan.pivoting](setting).run(state, setting.stopping.max_rounds)
     factors, state = state.factors, state._replace(factors=None)

@@ -249,7 +249,7 @@ def _minimize(
         optimum = smoothed_optimum_of(layout, problem, optimum, backward, smoothing.mu)
     return Solution(
         x=optax.tree.cast_like(optimum.x, x0),
-        value=value_of(layout, problem, optimum, at.value + at.penalty, backward),
+        value=value_of(layout, problem, optimum, at.value + at.penalty + end.remainder, backward),
         gap=best.gap,
         residual=best.residual,
         rounds=end.rounds,

@@ -55,6 +55,7 @@ class State(NamedTuple):
     rounds: jax.Array
     status: jax.Array
     failed_at: jax.Array  # F when Newton steps last failed
+    remainder: jax.Array  # what a solved F loses when f and the penalties are rounded apart
     factors: Any = None  # of the optimality conditions, that pivoting has left for the derivative
 
 

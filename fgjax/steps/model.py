@@ -25,6 +25,7 @@ class Model(NamedTuple):
     x_scale: jax.Array  # that the data lead one to expect of a solution
     eps: float  # the machine epsilon of the data and of the answer
     is_quadratic: bool  # whether f is its own model
+    excess: Scalar = 0.0  # by which `splitting` has moved each row's limits
 
     def metric(self, x: jax.Array, gradient: jax.Array, x_scale: jax.Array) -> jax.Array:
         """A positive curvature for each entry, near a point with this gradient and these scales."""
@@ -74,7 +75,7 @@ class ModelSolution(NamedTuple):
     is_solved: jax.Array
     is_infeasible: jax.Array
     has_ray: jax.Array  # along which the model falls for ever
-    conflict: jax.Array  # the slackness that is no error, since no point meets the rows exactly
+    conflicts: jax.Array  # whether x meets the rows to their rounding, and no point does better
 
     def distance(self, tol: jax.Array) -> jax.Array:
         """The error and the primal residual as one amount of F."""
@@ -85,4 +86,4 @@ class ModelSolution(NamedTuple):
         """A stand-in until there is a solution."""
         zero, no, count = jnp.zeros((), x.dtype), jnp.asarray(False), jnp.int32(0)
         never, sizes = zero + jnp.inf, Sizes(zero, zero, zero)
-        return ModelSolution(x, pair, never, never, sizes, count, count, no, no, no, zero)
+        return ModelSolution(x, pair, never, never, sizes, count, count, no, no, no, no)

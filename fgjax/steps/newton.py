@@ -55,7 +55,7 @@ class Newton:
         is_active = for_each_member(is_active, before.point.violations, before.point.penalty)
         options = setting.plan.width, setting.plan.pivoting is not None
         found = island(lambda: _Search(setting, state, budget).run(), is_active, *options)
-        (x, value, gradient, *rest), subgradient, pair, rounds, measured = found
+        (x, value, gradient, *rest), total, subgradient, pair, rounds, measured = found
         unravel = ravel(before.point.x)[1]
         point = Point(unravel(x), value, unravel(gradient), *rest)
         best = before._replace(point=point, subgradient=unravel(subgradient), pair=pair)
@@ -65,7 +65,6 @@ class Newton:
 
         failed_at = state.failed_at
         if setting.plan.alternates:  # then only a failure after which nothing gains is the end
-            total = point.value + point.penalty
             gains = ~(failed_at - total <= setting.stopping.tol * abs(total))
             failed_at = where(measured.stalled, total, failed_at)
             measured = measured._replace(stalled=measured.stalled & ~gains)
@@ -74,8 +73,9 @@ class Newton:
         if setting.plan.alternates:
             is_worse = (before.point.fall_to(point) < 0) & (status != Status.CONVERGED.value)
             best = select(is_worse, before, best)
-        now = State(best, jnp.minimum(rounds, setting.stopping.max_rounds), status, failed_at)
-        return select(is_active, now, state)
+        remainder = where(status == Status.CONVERGED.value, total - (value + point.penalty), 0)
+        rounds = jnp.minimum(rounds, setting.stopping.max_rounds)
+        return select(is_active, State(best, rounds, status, failed_at, remainder), state)
 
 
 class _Memory(NamedTuple):
@@ -125,7 +125,7 @@ class _Search:
         self.tol = jnp.maximum(self.stopping.tol, problem.eps).astype(problem.start.dtype)
 
     def run(self) -> Any:
-        """The point, its subgradient and multipliers, the rounds and the measurements."""
+        """The point, its F, its subgradient and multipliers, the rounds and the measurements."""
         first = self._first()
         if self.is_curved and self.plan.has_barrier:
             first = self._from_the_path(first)
@@ -134,7 +134,8 @@ class _Search:
         point, pair = self.problem.returned(end.point, end.pair, curved)
         if self.setting.stopping.max_gap is not None:
             measured = measured._replace(at_floor=measured.residual <= self.tol)
-        found = point, end.subgradient + curved, pair, end.rounds, measured
+        total = point.value + point.penalty
+        found = point, total, end.subgradient + curved, pair, end.rounds, measured
         return cast(found, self.problem.dtype)
 
     def _first(self) -> _Memory:
@@ -208,25 +209,37 @@ class _Search:
         if plan.factorise is Factorise.WHEN_SLOW:
             is_formed = worst_member(is_due & (at.products >= self.budget))
         is_new_model = (at.rounds == self.state.rounds) | (not problem.is_quadratic)
+        pair, adjustments = at.pair, at.subproblem.adjustments
+        has_path: Any = plan.has_barrier
+        if self.is_coupled:  # limits that have been moved have no interior
+            pair, has_path = self._first_pair(at), has_path & (largest(adjustments.excess) == 0)
         goal = Goal(
             tol=self.tol,
             steps=where(is_due, clip(self.stopping.max_rounds - at.rounds, *_STEPS), 0),
             products=where(is_formed, _STEPS[1], self.budget - at.products),
-            gives_way=plan.has_barrier & is_new_model & ~at.seeks_face & ~at.is_probe,
+            gives_way=has_path & is_new_model & ~at.seeks_face & ~at.is_probe,
             seeks_ray=problem.is_quadratic and problem.objective.lower_bound is None,
         )
-        request = Request(is_formed, at.seeks_face, at.is_probe, at.damping, at.subproblem.scaling)
+        request = Request(is_formed, at.seeks_face, at.is_probe, at.damping, adjustments)
         if at.curves is not None:
             hessian = problem.with_curves(at.point.x, at.curves.weights(at.pair.multiplier))
-        subproblem = solve_subproblem(problem, at.point, hessian, at.pair, request, goal)
+        subproblem = solve_subproblem(problem, at.point, hessian, pair, request, goal)
+        solution = subproblem.solution
         if at.curves is not None:
-            adjoint = adjoint_of(problem.splitting, subproblem.solution.pair.multiplier)
+            adjoint = adjoint_of(problem.splitting, solution.pair.multiplier)
             at = at._replace(curves=at.curves._replace(adjoint=adjoint))
         return at._replace(
             subproblem=subproblem,
-            products=at.products + where(is_formed, 0, subproblem.solution.products),
-            seeks_face=goal.gives_way & ~subproblem.solution.is_solved,
+            products=at.products + where(is_formed, 0, solution.products),
+            seeks_face=goal.gives_way & ~solution.is_solved & ~solution.conflicts,
         )
+
+    def _first_pair(self, at: _Memory) -> Pair:
+        """The last multipliers, unless a conflict has made them too large to survive rounding."""
+        last, splitting = at.subproblem.solution, self.problem.splitting
+        are_huge = last.conflicts & (last.error > self.problem.eps**0.5 * last.sizes.terms)
+        fresh = balanced(splitting, at.point.x, at.point.gradient, 0 * at.pair.multiplier)
+        return select(are_huge, at.pair._replace(multiplier=fresh), at.pair)
 
     def _verdict(self, last: _Memory, trial: Point) -> _Verdict:
         """Accept a step that gains enough. Its error is known once the model proves accurate."""
@@ -252,7 +265,7 @@ class _Search:
             promised = length * subproblem.first_order
             excess, slope = above_tangent(at, trial, surprise, problem.eps)
             if last.curves is not None:
-                prices = solution.pair.multiplier, subproblem.scaling
+                prices = solution.pair.multiplier, subproblem.adjustments.scaling
                 rise = last.curves.rise(problem.splitting, at, trial, length, *prices)
                 excess, slope = excess + rise, slope + 2 * rise
             gains = excess <= SUFFICIENT * promised + is_small * tolerance
@@ -322,7 +335,7 @@ class _Search:
             # Rounded rows that conflict leave the same slackness in every gain and in its error.
             unsure: Any = 0
             if self.is_coupled and not self.is_curved:
-                unsure = 2 * (solution.error + abs(solution.conflict))
+                unsure = 2 * solution.error
                 unsure = where(meets_rows & (unsure < jnp.inf), unsure, 0)
             progresses |= last.length * last.subproblem.gain > CLOSE**2 * tolerance + unsure
             progresses |= (last.tries == 0) & (last.damping > 0)
@@ -356,7 +369,8 @@ class _Search:
 
         # After a cut, so much damping would have given a step of about that length.
         move = solution.x - last.point.x
-        more = ratio(last.subproblem.first_order, inner(last.subproblem.scaling * move, move))
+        scaling = last.subproblem.adjustments.scaling
+        more = ratio(last.subproblem.first_order, inner(scaling * move, move))
         damping = where(is_whole, SHORT * last.damping, last.damping + more * (1 / last.length - 1))
         subgradient = trial.gradient + self.problem.splitting.adjoint(solution.pair.multiplier)
         kept = last._replace(

@@ -43,7 +43,8 @@ class _Iterate(NamedTuple):
     sigma: jax.Array  # σ over the metric
     least_sigma: jax.Array  # that the rounding of the data has made necessary
     is_hopeful: jax.Array  # whether the first face may still be right
-    was_small: jax.Array  # whether the last step was within the tolerance
+    decrement: jax.Array  # of the last step
+    kept_face: jax.Array
     is_stuck: jax.Array  # whether the last update of the multipliers left the rows as they were
     primal_residual: jax.Array  # the squared primal residual at the last update
     record: jax.Array  # the error when it last halved
@@ -115,7 +116,8 @@ class Polish:
             sigma=zero + _NEAR[1],
             least_sigma=zero,
             is_hopeful=~no,
-            was_small=no,
+            decrement=never,
+            kept_face=no,
             is_stuck=no,
             primal_residual=never,
             record=never,
@@ -128,24 +130,26 @@ class Polish:
             return select(is_live(last.goes_on), self._reviewed(last, self._step(last)), last)
 
         end = jax.lax.while_loop(lambda at: worst_member(at.goes_on), advance, start)
-        found = end.solution._replace(conflict=zero)
-        if self.splitting.coupled:
-            found = self._without_conflict(end)
+        found = self._if_rigid(end) if self.splitting.coupled else end.solution
         return found._replace(x=self.splitting.closed(found.x))
 
-    def _without_conflict(self, end: _Iterate) -> ModelSolution:
-        """The solution, excused for rows that are met to their rounding and that no ρ could close.
+    def _if_rigid(self, end: _Iterate) -> ModelSolution:
+        """The solution, judged again if its rows are met to their rounding and no ρ closes them.
 
-        Rounding has then made dependent rows conflict, and their multipliers grow without end. The
-        point solves the problem whose limits are moved by that rounding.
+        Large multipliers then magnify what is left. If that is the rounding of the arithmetic, no
+        point can do better. If it is more, the rounding of the data has made the rows conflict.
         """
-        found, tol = end.solution, self.goal.tol
-        is_excused = end.is_stuck & (end.rho >= _RIGID) & (found.rows <= tol)
-        is_excused &= abs(found.conflict) <= found.sizes.size  # or the multipliers only cancel
-        conflict = where(is_excused, found.conflict, 0)
-        error = found.error - abs(conflict)
-        is_solved = found.is_solved | (is_excused & (error <= found.sizes.tolerance(tol)))
-        return found._replace(error=error, conflict=conflict, is_solved=is_solved)
+        found, splitting, tol = end.solution, self.splitting, self.goal.tol
+        (multipliers, points), sizes = found.pair, found.sizes
+        is_rigid = end.is_stuck & (end.rho >= _RIGID) & (found.rows <= tol)
+        slack = abs(inner(multipliers, splitting.image(found.x) - points))
+        terms = inner(abs(multipliers), splitting.magnitude(reaching(self.x_scale, found.x)))
+        is_noise = slack <= ROUNDINGS * jnp.finfo(slack.dtype).eps * terms
+        is_excused = is_rigid & is_noise & (slack <= sizes.size)  # or the multipliers only cancel
+        # The slack counts in the error, and again in the gain of the step.
+        sizes = sizes._replace(floor=sizes.floor + where(is_excused, 2 * slack, 0))
+        is_solved = found.is_solved | (is_excused & (found.error <= sizes.tolerance(tol)))
+        return found._replace(sizes=sizes, is_solved=is_solved, conflicts=is_rigid & ~is_noise)
 
     def _at_start(
         self, multipliers: jax.Array, gap: jax.Array, none: ModelSolution
@@ -164,9 +168,9 @@ class Polish:
         return select(jnp.isfinite(error + rows), found._replace(is_solved=is_solved), none)
 
     def _rows(self, x: jax.Array, point: jax.Array, image: jax.Array) -> jax.Array:
-        """The primal residual, on the scale of `tol`."""
+        """The primal residual for the limits as they were given, on the scale of `tol`."""
         model, splitting, strict = self.model, self.splitting, jnp.minimum(self.goal.tol, _DIGITS)
-        violations = splitting.violations(image)
+        violations = abs(splitting.violations(image)) + abs(model.excess)
         rows = row_error(splitting, x, point, violations, model.x_scale, strict, model.eps)
         return rows * (self.goal.tol / strict)
 
@@ -223,6 +227,9 @@ class Polish:
         else:  # then the step leaves only what the shift has held back
             length, slope, pair = 1.0 + 0 * flat, 0 * flat, before
             error = inner((shift * way) / least, shift * way)
+        if splitting.coupled:  # a large ρ turns the step's rounding into noise in the multipliers
+            left = model.gradient + curved + length * bend + splitting.adjoint(pair.multiplier)
+            error += inner(left / self.metric, left)
         # A slope that only the least shift has stopped may go on for as far as x is large.
         error += inner(abs(least * way), abs(x))
         violations = (self.image - pair.point) + (change + length * image)
@@ -241,8 +248,8 @@ class Polish:
         x = splitting.own_point(self.start + step.move, pair)
         snap = step.violations[: len(x)] if splitting.has_own else 0 * x
         image = splitting.image(x)
-        slackness = inner(pair.multiplier, image - pair.point)
-        slack = abs(slackness) + inner(model.hessian.diagonal * snap, snap)
+        slack = abs(inner(pair.multiplier, image - pair.point))
+        slack += inner(model.hessian.diagonal * snap, snap)
         rows = jnp.zeros_like(slack)
         if splitting.size > splitting.has_own * len(x):
             is_row = splitting.mask(lambda block: block.is_row)
@@ -256,7 +263,6 @@ class Polish:
             sizes=step.sizes,
             steps=last.steps + 1,
             products=last.products + step.answer.products,
-            conflict=slackness,
         )
         return solution, (rows <= tol) & (slack <= step.sizes.tolerance(tol / _FACTOR))
 
@@ -286,9 +292,10 @@ class Polish:
         """Keep the best solution, move the multipliers if the face has stayed, and retune."""
         model, goal, splitting, last = self.model, self.goal, self.splitting, at.solution
         now, is_met = self._solution(step, last)
-        is_small = step.keeps_face & (step.decrement <= step.sizes.tolerance(goal.tol))
-        # A row that a step releases shows only in the next, so two steps must be small.
-        is_solved = (at.was_small & is_small) | (not splitting.size)
+        # A row that a step releases shows only in the next, so two steps must be small. For
+        # the same reason, the error of a point that is not solved includes the step before.
+        are_small = jnp.maximum(at.decrement, step.decrement) <= step.sizes.tolerance(goal.tol)
+        is_solved = (are_small & at.kept_face & step.keeps_face) | (not splitting.size)
         is_solved &= is_met & (step.error <= step.sizes.tolerance(self.tol))
         if not model.is_quadratic:
             gain = inner(now.x - model.x, step.curved)
@@ -298,15 +305,22 @@ class Polish:
         primal_residual = inner(step.violations / self.steps, step.violations)
         is_stuck = step.keeps_face & ~is_met & (primal_residual > at.primal_residual / 2)
         infeasible, has_ray, is_far = self._proofs(step, now.x, is_stuck)
-        now = now._replace(is_solved=is_solved, is_infeasible=infeasible, has_ray=has_ray)
+        error = now.error + where(is_solved, 0, at.decrement)
+        now = now._replace(
+            error=error, is_solved=is_solved, is_infeasible=infeasible, has_ray=has_ray
+        )
         is_final = is_solved | infeasible | has_ray | is_far
-        is_worse = ~is_final & (last.distance(goal.tol) < total)
-        now = select(is_worse, last._replace(steps=now.steps, products=now.products), now)
-
-        idle = where(total < at.record / 2, 0, at.idle + (step.keeps_face | step.has_failed))
         is_lost = at.is_hopeful & (step.length < SHORT)
         is_lost &= step.decrement > step.sizes.tolerance(_DIGITS**0.5)
-        goes_on = ~(is_final | (is_lost & goal.gives_way))
+        gives_way = is_lost & goal.gives_way
+        # A step along a wrong face can end very far off, and no search checks a quadratic's steps.
+        is_worse = last.distance(goal.tol) < now.distance(goal.tol)
+        is_worse |= gives_way & model.is_quadratic
+        earlier = last._replace(steps=now.steps, products=now.products)
+        now = select(is_worse & ~is_final, earlier, now)
+
+        idle = where(total < at.record / 2, 0, at.idle + (step.keeps_face | step.has_failed))
+        goes_on = ~(is_final | gives_way)
         goes_on &= (idle < _PATIENCE) & (now.steps < goal.steps) & step.answer.is_solved
 
         # Rounded data can be slightly concave, and f may be so off the set, which ρ makes up for.
@@ -322,7 +336,8 @@ class Polish:
             sigma=where(is_lost, _FAR[1], sigma),
             least_sigma=where(step.has_failed, rounding, at.least_sigma),
             is_hopeful=at.is_hopeful & ~is_lost & ~step.keeps_face,
-            was_small=is_small,
+            decrement=step.decrement,
+            kept_face=step.keeps_face,
             is_stuck=is_stuck,
             primal_residual=where(step.keeps_face, primal_residual, at.primal_residual),
             record=where(idle == 0, jnp.minimum(total, at.record), at.record),
@@ -354,5 +369,5 @@ def newton_step(model: Model, pair: Pair, goal: Goal) -> ModelSolution:
     left = _FACTOR * least * move
     error = where(is_solved, inner(left, _FACTOR * move), jnp.inf)
     no = jnp.asarray(False)
-    verdict = is_solved, no, no, 0 * boost
+    verdict = is_solved, no, no, no
     return ModelSolution(x + move, pair, error, 0 * boost, sizes, jnp.int32(1), products, *verdict)

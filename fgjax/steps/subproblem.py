@@ -33,6 +33,13 @@ from fgjax.steps.polish import Polish, newton_step
 from fgjax.steps.wide import WideProblem
 
 
+class Adjustments(NamedTuple):
+    """What each subproblem learns about the problem, and hands to the next."""
+
+    scaling: jax.Array  # the largest curvature that each entry has had (Moré, 1978)
+    excess: jax.Array  # by which each row's limits are moved, so that rounded rows do not conflict
+
+
 class Request(NamedTuple):
     """How the model is to be built and minimised."""
 
@@ -40,7 +47,7 @@ class Request(NamedTuple):
     seeks_face: jax.Array  # whether to begin with the interior-point method
     is_probe: jax.Array  # whether all that is left to find out is if any point is feasible
     damping: jax.Array  # of the model, over `scaling`, as in Levenberg and Marquardt's method
-    scaling: jax.Array  # the largest curvature that each entry has had (Moré, 1978)
+    adjustments: Adjustments
 
 
 class Subproblem(NamedTuple):
@@ -48,7 +55,7 @@ class Subproblem(NamedTuple):
 
     solution: ModelSolution
     diagonal: jax.Array  # H's
-    scaling: jax.Array  # of the damping
+    adjustments: Adjustments
     curved: jax.Array  # H times the move
     first_order: jax.Array  # the gain if f had no curvature
     gain: jax.Array
@@ -59,19 +66,21 @@ class Subproblem(NamedTuple):
     def none(x: jax.Array, pair: Pair) -> "Subproblem":
         """A stand-in, whose solution is x itself."""
         zeros, never = jnp.zeros_like(x), jnp.full((), jnp.inf, x.dtype)
-        return Subproblem(
-            ModelSolution.none(x, pair), zeros, zeros, zeros, never, never, zeros, never
-        )
+        solution = ModelSolution.none(x, pair)
+        adjustments = Adjustments(zeros, jnp.zeros_like(pair.point))
+        return Subproblem(solution, zeros, adjustments, zeros, never, never, zeros, never)
 
 
 def solve_subproblem(
     problem: WideProblem, at: Point, hessian: Hessian, pair: Pair, request: Request, goal: Goal
 ) -> Subproblem:
     """The subproblem at a point, solved from its multipliers."""
-    splitting = problem.splitting
+    splitting, (scaling, excess) = problem.splitting, request.adjustments
+    if splitting.coupled:
+        splitting = splitting.with_limits_moved(excess)
     curvature = curvature_of(hessian, request.is_formed, problem.sparsity)
     # Only a quadratic's curvature says how far away the solution is.
-    minimiser, scaling = None, request.scaling
+    minimiser = None
     if problem.is_quadratic:
         minimiser = ratio(at.gradient - curvature.product(at.x), curvature.diagonal)
     x_scale = x_scale_for(splitting, problem.columns, minimiser, problem.start)
@@ -83,7 +92,7 @@ def solve_subproblem(
     if splitting.coupled:  # far out, rounding would hide that the rows conflict
         probe = problem.start, 0 * gradient, 0 * multipliers
         x, gradient, multipliers = select(request.is_probe, probe, (x, gradient, multipliers))
-    facts = x_scale, problem.eps, problem.is_quadratic
+    facts = x_scale, problem.eps, problem.is_quadratic, excess
     model = Model(splitting, x, at.value, gradient, curvature, at.penalty, *facts)
 
     if not (splitting.size or problem.is_quadratic):
@@ -92,7 +101,11 @@ def solve_subproblem(
         solution = _along_the_central_path(model, multipliers, request.seeks_face, goal)
     else:
         solution = Polish(model, x, goal).run(multipliers)
-    subproblem = _expected(problem, model, at, solution, scaling, goal.tol)
+    if splitting.coupled:
+        # Rounding can make dependent rows conflict, and their multipliers then grow without end.
+        # So the next subproblem has its limits moved until this solution meets them.
+        excess += where(solution.conflicts, splitting.image(solution.x) - solution.pair.point, 0)
+    subproblem = _expected(problem, model, at, solution, Adjustments(scaling, excess), goal.tol)
     # The damping is no part of f, whose value and gradient this product is to correct.
     return subproblem._replace(rounding_curved=(request.damping == 0) * subproblem.rounding_curved)
 
@@ -131,7 +144,7 @@ def _expected(
     model: Model,
     at: Point,
     solution: ModelSolution,
-    scaling: jax.Array,
+    adjustments: Adjustments,
     tol: Any,
 ) -> Subproblem:
     splitting, hessian, pair = model.splitting, model.hessian, solution.pair
@@ -141,7 +154,7 @@ def _expected(
     if not model.is_quadratic:  # where f is flat, the solver's own shift has ended the move
         residual = model.gradient + splitting.adjoint(pair.multiplier)
         curvature = jnp.maximum(curvature, -inner(residual, move))
-    slack = slackness(splitting, at.penalty, splitting.image(at.x), pair) + solution.conflict
+    slack = slackness(splitting, at.penalty, splitting.image(at.x), pair)
     gain = abs(slack) + curvature / 2
     # Where x violates a constraint, F is too low by up to the multiplier times the violation.
     credit = inner(abs(splitting.of_coupled(pair.multiplier)), at.violations)
@@ -156,7 +169,7 @@ def _expected(
         rows = _rows_once_rounded(model, solution, rounded, tol)
         solution = solution._replace(rows=jnp.maximum(solution.rows, rows))
     expected = curved, first_order, gain, rounding_curved, loss
-    return Subproblem(solution, hessian.diagonal, scaling, *expected)
+    return Subproblem(solution, hessian.diagonal, adjustments, *expected)
 
 
 def _off_kink(
