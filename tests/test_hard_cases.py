@@ -369,3 +369,38 @@ def test_a_derivative_at_the_origin_between_nearly_opposite_rows():
 
     system = np.block([[P, rows[:2].T], [rows[:2], np.zeros((2, 2))]])
     np.testing.assert_allclose(jax.jacfwd(solve)(q), -np.linalg.inv(system)[:4, :4], atol=1e-3)
+
+
+def test_the_value_keeps_its_digits_where_f_and_a_penalty_cancel():
+    def f(x):
+        return jnp.sum((x - 1e6) ** 2) / 2 - 3 * jnp.sum(x) + 0.3
+
+    found = fg.minimize(f, jnp.zeros(2), penalty=P.L1(3.0).of(np.eye(2)))
+    assert found.converged and np.all(found.x == 1e6)
+    assert found.value == pytest.approx(0.3, rel=1e-6)
+
+
+@pytest.mark.slow
+def test_the_derivative_at_the_origin_sees_curvature_in_one_entry():
+    A = np.array([[0, -1, -2, 3, 3], [1, 0, -2, 2, -1], [0, -1, 0, 2, -3], [-1, 0, 2, -3, 0.0]])
+    Q, way = np.diag([1.0, 0, 0, 0, 0]), np.array([-1.0, 1, -2, -2, -1])
+    q = -np.array([0.75, 1, 2, 1]) @ A
+
+    def solution(q):
+        limits = [S.Box(-1.0, 1.0), S.Polyhedron(A, upper=np.zeros(4))]
+        return fg.minimize(lambda x: x @ Q @ x / 2 + q @ x, jnp.zeros(5), constraint=limits).x
+
+    conditions = np.block([[Q, A.T], [A, np.zeros((4, 4))]])
+    exact = np.linalg.solve(conditions, np.r_[-way, np.zeros(4)])[:5]
+    x, change = jax.jvp(solution, (jnp.array(q),), (jnp.array(way),))
+    assert abs(x).max() < 1e-6 and np.allclose(change, exact, atol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("room", "status"), [(-0.03, Status.INFEASIBLE), (1, Status.UNBOUNDED)])
+def test_rounds_call_a_ray_unbounded_only_if_some_point_is_feasible(room, status):
+    # The rows add up to 0, and so do the first two columns.
+    A = np.array([[1, -1, 2.0], [-2, 2, 1], [1, -1, -3]])
+    rows = S.Polyhedron(A, upper=np.array([1, 2, room - 3]))
+    found = fg.minimize(lambda x: x[2] ** 2 - x[0], jnp.zeros(3), constraint=rows, route="rounds")
+    assert found.status == status

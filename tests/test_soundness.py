@@ -91,6 +91,30 @@ def test_a_flat_column_does_not_excuse_a_missed_row():
     )
 
 
+ONCE_FALSE = {
+    "a warm start on a wrong face": Trial("hinges", "function", is_warm=True, seed=11),
+    "one small step before a release": Trial("SVM dual", "kernel", seed=12),
+    "a violated row with no multiplier": Trial("Polyhedron", "quadratic", seed=12),
+    "a slow approach to a derivative": Trial("QP", "quadratic", count=100, seed=21),
+    "noise from a large rho": Trial("Hinge of", "function", "float64", "batch", True, 240, 22),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.accuracy
+@pytest.mark.parametrize("trial", ONCE_FALSE.values(), ids=ONCE_FALSE)
+def test_a_rare_trap_gives_no_false_claim(trial):
+    assert_no_false_claim(run(trial))
+
+
+@pytest.mark.slow
+@pytest.mark.accuracy
+def test_rows_that_conflict_by_their_rounding_are_solved_with_right_multipliers():
+    results = run(Trial("Simplex, Polyhedron", "function", count=120, seed=21))
+    assert_no_false_claim(results)
+    assert np.mean([each.outcome["right status"] for each in results]) > 0.99
+
+
 def truth(trial, p):
     """A right answer to a problem that has an optimum, in the problem's own units."""
     if trial.name in programs.FAMILIES:

@@ -326,6 +326,13 @@ def terms(name, problem):
 
 def solve(name, form, given, earlier=None):
     (constraint, penalty), r, s = terms(name, given), given["r"], given["s"]
+    if earlier is not None and FAMILIES[name].is_squared:  # undo the change below
+        price = jnp.linalg.norm(earlier.multipliers.constraint[1]) / (
+            2 * constraint[1].upper ** 0.5
+        )
+        earlier = earlier._replace(
+            multipliers=earlier.multipliers._replace(constraint=[None, price])
+        )
     found = fg.minimize(
         objective(form, given),
         r * given["start"],
