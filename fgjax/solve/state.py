@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 
-from fgjax.base.vectors import ROUNDINGS, PyTree, all_finite, inner, largest
+from fgjax.base.vectors import ROUNDINGS, PyTree, Scalar, all_finite, inner, largest
 from fgjax.game.multipliers import Pair
 from fgjax.solve.solution import Scales
 
@@ -55,7 +55,7 @@ class State(NamedTuple):
     rounds: jax.Array
     status: jax.Array
     failed_at: jax.Array  # F when Newton steps last failed
-    remainder: jax.Array  # what a solved F loses when f and the penalties are rounded apart
+    remainder: Scalar = 0.0  # what a solved F loses when f and the penalties are rounded apart
     factors: Any = None  # of the optimality conditions, that pivoting has left for the derivative
 
 
