@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal
 # What a new JAX is likeliest to break: our own primitives and rules, and some whole solves.
 NEWEST := .venv-newest
-SAMPLE := $(patsubst %,tests/test_%.py,platforms kernels tiling islands tableau lapack)
+SAMPLE := $(patsubst %,tests/test_%.py,platforms kernels joining tiling islands tableau lapack)
 SAMPLE += $(foreach route,portfolios qp_gradients dense_qps bootstrap,\
     'tests/test_accelerator.py::test_a_route_gives_the_stored_answers_within_its_memory[$(route)]')
 

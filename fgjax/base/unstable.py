@@ -6,6 +6,7 @@ primitives are read only in `detaching.py`, `fingerprints.py`, `affine.py`, `pro
 """
 
 import contextlib
+from collections.abc import Callable
 from typing import Any
 
 from jax.core import Tracer, eval_context, eval_jaxpr
@@ -42,6 +43,25 @@ except ImportError:  # a short loop is then several kernels, with the same resul
         return x
 
 
+def add_cpu_pass(name: str, function: Callable[[bytes], bytes | None]) -> bool:
+    """Have XLA hand each CPU program to a function, once it is scheduled. False if it cannot."""
+    try:
+        from jax.extend import xla
+
+        stage = xla.PipelineStage.POST_SCHEDULER
+        xla.register_hlo_module_transformation(function, name=name, stage=stage, platforms="cpu")
+    except (ImportError, AttributeError, TypeError, NotImplementedError):
+        return False  # a solve's kernels then stay apart, with the same results
+    return True
+
+
+def remove_cpu_pass(name: str) -> None:
+    """Undo `add_cpu_pass`."""
+    from jax.extend import xla
+
+    xla.clear_hlo_module_transformation(name, xla.PipelineStage.POST_SCHEDULER, "cpu")
+
+
 __all__ = [
     "ClosedJaxpr",
     "Jaxpr",
@@ -52,6 +72,7 @@ __all__ = [
     "Tracer",
     "Var",
     "ad",
+    "add_cpu_pass",
     "batching",
     "custom_vmap",
     "dce_jaxpr",
@@ -63,6 +84,7 @@ __all__ = [
     "jaxprs_in_params",
     "mlir",
     "primitives",
+    "remove_cpu_pass",
     "set_xla_metadata",
     "sparse",
     "stablehlo",

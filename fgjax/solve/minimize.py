@@ -14,6 +14,7 @@ from fgjax import methods
 from fgjax.base.checks import as_point, is_traced, like
 from fgjax.base.compiling import is_plain_call, solver_jit
 from fgjax.base.convert import ComplexError, is_complex, was_narrowed
+from fgjax.base.joining import joining
 from fgjax.base.labels import check_labels_between
 from fgjax.base.node import is_valid
 from fgjax.base.precision import at_full_precision
@@ -205,6 +206,7 @@ def _is_small(problem: Problem, method: Method, x0: PyTree, *_: Any) -> bool:
 
 
 @solver_jit(5, 6, 7, 8, is_small=_is_small)
+@joining()
 @at_full_precision
 def _minimize(
     problem: Problem,

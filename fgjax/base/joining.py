@@ -1,0 +1,133 @@
+"""A compiler pass that joins the consecutive kernels of a solve on a CPU.
+
+A Newton step is hundreds of kernels on short vectors, and XLA takes as long to start each as to run
+it. It can compile a marked call as one kernel, as it does for its own small loops. The pass runs
+once XLA has fused and scheduled a program, and moves each run of a solve's instructions that need
+no library into such a call. The arithmetic and its order stay the same.
+"""
+
+import contextlib
+import functools
+import os
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from fgjax.base import hlo
+from fgjax.base.platforms import platform
+from fgjax.base.unstable import add_cpu_pass, remove_cpu_pass
+
+_SCOPE = "fgjax_solve"  # in the name of every operation that may be joined
+_MARK = "xla_cpu_small_call"
+_LARGEST = 2**28  # bytes: a larger program is mostly constants, which the pass would copy
+_FREE = frozenset({"bitcast", "constant", "get-tuple-element", "parameter", "tuple"})  # no kernels
+_CONTROL = frozenset({"call", "conditional", "while"})
+# Any other opcode stays apart, so one that a new XLA adds does no harm.
+ARITHMETIC = frozenset(
+    """abs add and bitcast-convert broadcast ceil clamp compare concatenate convert cosine divide
+    dynamic-slice dynamic-update-slice exponential exponential-minus-one floor gather iota is-finite
+    log log-plus-one maximum minimum multiply negate not or pad power reduce reduce-precision
+    reduce-window remainder reshape reverse round-nearest-even rsqrt select shift-left
+    shift-right-arithmetic shift-right-logical sign sine slice sqrt subtract tanh transpose
+    xor""".split()  # noqa: SIM905
+)
+
+
+@contextlib.contextmanager
+def joining() -> Iterator[None]:
+    """The operations that are traced in this context will be joined, if they run on a CPU."""
+    if platform() != "cpu":
+        yield
+        return
+    _start()
+    with jax.named_scope(_SCOPE):
+        yield
+
+
+@functools.cache
+def _start() -> None:
+    """Add the pass, unless the user has declined it or this XLA cannot compile what it writes."""
+
+    @jax.named_scope(_SCOPE)
+    def example(matrix: jax.Array) -> jax.Array:
+        return jax.lax.while_loop(lambda x: x[0] < 1, lambda x: jnp.exp(matrix @ x), matrix[0])
+
+    if os.environ.get("FGJAX_JOIN_KERNELS") != "0" and add_cpu_pass(_SCOPE, joined):
+        try:
+            with jax.disable_jit(False), jax.default_device(jax.local_devices(backend="cpu")[0]):
+                jax.jit(example).lower(jax.ShapeDtypeStruct((64, 64), jnp.float32)).compile()
+        except jax.errors.JaxRuntimeError:
+            remove_cpu_pass(_SCOPE)
+
+
+def joined(program: bytes) -> bytes | None:
+    """A scheduled program with the kernels of its solves joined, or None if it has no solve."""
+    if len(program) > _LARGEST or _SCOPE.encode() not in program:
+        return None
+    joiner = _Joiner(hlo.Module(program))
+    joiner.join(joiner.module.entry, is_ours=False)
+    return bytes(joiner.module)
+
+
+class _Joiner:
+    def __init__(self, module: hlo.Module) -> None:
+        self.module, self.seen = module, set[int]()
+        self.is_inline = functools.cache(self._is_inline)
+
+    def _is_inline(self, computation: int) -> bool:
+        known = self.module.instructions(computation)
+        return all(self._needs_no_library(each, known) for each in known.values())
+
+    def _needs_no_library(self, each: hlo.Instruction, known: dict[int, hlo.Instruction]) -> bool:
+        """Whether XLA can write its code inside a kernel, with no loss of speed."""
+        if b'partitions":["' in each.config:  # it is spread over the cores
+            return False
+        if each.opcode == "copy":  # a library changes layouts
+            return each.shape == known[each.operands[0]].shape
+        if each.opcode == "dot":
+            arrays = each, *(known[n] for n in each.operands)
+            is_real = {x.dtype for x in arrays} in ({hlo.F32}, {hlo.F64})
+            has_vector = len(each.dimensions) < 2 or 1 in each.dimensions
+            is_plain = not each.batch_axes and all(len(x.dimensions) <= 2 for x in arrays)
+            return is_real and has_vector and is_plain
+        if each.opcode == "fusion":
+            is_known = each.fusion_kind != b"kCustom" and each.dtype != hlo.TUPLE
+        else:
+            is_known = any(each.opcode in kind for kind in (ARITHMETIC, _FREE, _CONTROL))
+        return is_known and all(map(self.is_inline, each.callees))
+
+    def join(self, computation: int, is_ours: bool) -> None:
+        """Join a computation's runs, and those in the loops and branches that stay apart."""
+        if computation in self.seen:
+            return
+        self.seen.add(computation)
+        known = self.module.instructions(computation)
+        steps: list[Any] = []
+        run: dict[int, hlo.Instruction] = {}
+
+        def belongs(each: hlo.Instruction) -> bool:
+            return is_ours or _SCOPE.encode() in each.metadata
+
+        def end_run() -> None:
+            kernels = [each for each in run.values() if each.opcode not in _FREE]
+            gains = len(kernels) > 1 or any(each.opcode in _CONTROL for each in kernels)
+            is_joined = gains and any(map(belongs, kernels))
+            steps.extend([list(run.values())] if is_joined else run.values())
+            run.clear()
+
+        for each in (known[n] for n in self.module.orders[computation]):
+            is_added_by_xla = each.opcode in _FREE or not each.metadata
+            if each.opcode in _FREE and run.keys().isdisjoint(each.operands + each.after):
+                steps.append(each)  # ahead of the run, since XLA aborts on an unread operand
+            elif (is_added_by_xla or belongs(each)) and self._needs_no_library(each, known):
+                run[each.id] = each
+            else:
+                end_run()
+                steps.append(each)
+                if each.opcode in _CONTROL and _MARK.encode() not in each.attributes:
+                    for callee in each.callees:
+                        self.join(callee, belongs(each))
+        end_run()
+        self.module.outline(computation, steps, {_MARK: "true"})
