@@ -99,7 +99,8 @@ def test_loops_branches_and_updates_in_place():
 
         return jax.lax.while_loop(lambda s: s[3] < 20, outer, (A, x, -x, 0))
 
-    assert " while(" in assert_joined_alike(function, A.astype("f"), X.astype("f"))
+    text = assert_joined_alike(function, A.astype("f"), X.astype("f"))
+    assert re.search(r" (while|call)\(", text)  # XLA may have put so small a loop in a call
 
 
 def fit(A, b):

@@ -8,6 +8,7 @@ no library into such a call. The arithmetic and its order stay the same.
 
 import contextlib
 import functools
+import math
 import os
 from collections.abc import Iterator
 from typing import Any
@@ -22,6 +23,7 @@ from fgjax.base.unstable import add_cpu_pass, remove_cpu_pass
 _SCOPE = "fgjax_solve"  # in the name of every operation that may be joined
 _MARK = "xla_cpu_small_call"
 _LARGEST = 2**28  # bytes: a larger program is mostly constants, which the pass would copy
+_MOST_TRANSPOSED = 2**12  # entries, which fit the first cache; a library is faster for more
 _FREE = frozenset({"bitcast", "constant", "get-tuple-element", "parameter", "tuple"})  # no kernels
 _CONTROL = frozenset({"call", "conditional", "while"})
 # Any other opcode stays apart, so one that a new XLA adds does no harm.
@@ -84,8 +86,9 @@ class _Joiner:
         """Whether XLA can write its code inside a kernel, with no loss of speed."""
         if b'partitions":["' in each.config:  # it is spread over the cores
             return False
-        if each.opcode == "copy":  # a library changes layouts
-            return each.shape == known[each.operands[0]].shape
+        if each.opcode == "copy":
+            is_small = math.prod(each.dimensions) <= _MOST_TRANSPOSED
+            return is_small or each.shape == known[each.operands[0]].shape
         if each.opcode == "dot":
             arrays = each, *(known[n] for n in each.operands)
             is_real = {x.dtype for x in arrays} in ({hlo.F32}, {hlo.F64})
