@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from fgjax.base.affine import is_affine
 from fgjax.base.compiling import is_plain_call
 from fgjax.base.detaching import Program, detached
 from fgjax.base.node import Node, static
@@ -39,6 +40,15 @@ class Closure(Node):
         """The shapes and dtypes of the result."""
         kinds: list[Any] = [x.aval for x in self.program.jaxpr.outvars]
         return self.structure.unflatten(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in kinds)
+
+    def is_affine(self, x: PyTree) -> bool:
+        """Whether it is affine in its one argument. JAX remembers the answer for each program."""
+        return bool(_one_item_if_affine.eval_shape(self, x))
+
+
+@jax.jit
+def _one_item_if_affine(function: Closure, x: PyTree) -> list[None]:
+    return [None] * is_affine(function, x)
 
 
 def is_array(leaf: Any) -> bool:

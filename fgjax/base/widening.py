@@ -46,6 +46,10 @@ def bind_wide(eqn: JaxprEqn, *operands: Any) -> list[Any]:
         options = {key: params[key] for key in ("indices_are_sorted", "unique_indices", "mode")}
         scatter: Any = _SCATTERS[name]
         return [scatter(*operands, params["dimension_numbers"], **options)]
+    if name == "dot_general" and [np.ndim(x) for x in operands] == [2, 1]:
+        # With the vector first, a Hessian's products have the layout that a CPU multiplies fastest.
+        axes = tuple(pair[::-1] for pair in params["dimension_numbers"])
+        operands, params = operands[::-1], {**params, "dimension_numbers": axes}
     if name in _ANY_DTYPE and not eqn.effects and not list(jaxprs_in_params(params)):
         given = {key: params[key] for key in _DTYPE_SETTINGS if params.get(key) is not None}
         dtypes = {key: _WIDER.get(dtype, dtype) for key, dtype in given.items()}

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fgjax.base.affine import is_affine
 from fgjax.base.checks import finite, is_traced, matching
 from fgjax.base.closures import trace
 from fgjax.base.convert import (
@@ -107,7 +106,7 @@ class AffineMap(Node):
             return cast(as_point(self.operator(x), "operator(x)"), working_dtype(x))
 
         closure = trace(image, x)
-        if not is_affine(closure, x):
+        if not closure.is_affine(x):
             raise ValueError(
                 "`operator` must be affine in x, but its derivative depends on x. Build it from "
                 "sums, indexing and products with constants, and move the curved part into the "

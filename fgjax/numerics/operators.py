@@ -6,11 +6,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from fgjax.base.platforms import platform
 from fgjax.base.vectors import largest, ratio, where
 from fgjax.numerics.patterns import Map, SparseMatrix
 
 PROBES = 8  # random signs estimate a sum of squares to within about half with this many
 _SHARP = 8  # times as many, which leave no row of a large operator wrong by more than that
+# A CPU multiplies by the columns that do not fill a register one entry at a time. In a small matrix
+# that takes most of the time, so it is given columns of zeros.
+_REGISTER, _MOST_PADDED = 64, 2**12  # bytes, and entries
 
 
 def signs(count: int, like: jax.Array, seed: Any = 0) -> jax.Array:
@@ -85,10 +89,16 @@ def matrix_operator(matrix: Any, offset: jax.Array, dense: bool) -> Operator:
             return product(data, columns, rows, height), product(data, rows, columns, width)
 
     else:
-        entries = M = jnp.asarray(matrix.todense() if is_sparse else matrix, offset.dtype)
+        M = jnp.asarray(matrix.todense() if is_sparse else matrix, offset.dtype)
+        is_padded = height > 1 and M.size <= _MOST_PADDED and platform() == "cpu"
+        spare = is_padded * (-width % (_REGISTER // M.itemsize))
+        entries = jax.lax.pad(M, M.dtype.type(0), [(0, 0, 0), (0, spare, 0)]) if spare else M
 
         def products(data: jax.Array) -> tuple[Map, Map]:
-            return (lambda v: data @ v), (lambda v: v @ data)
+            def apply(v: jax.Array) -> jax.Array:
+                return data @ (jax.lax.pad(v, v.dtype.type(0), [(0, spare, 0)]) if spare else v)
+
+            return apply, (lambda v: (v @ data)[:width])
 
     maps = *products(entries), *products(entries**2)
     return Operator(

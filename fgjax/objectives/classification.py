@@ -7,12 +7,14 @@ import jax
 import jax.numpy as jnp
 
 from fgjax.base.node import Condition, enforce, static
+from fgjax.base.platforms import platform
 from fgjax.base.precision import at_full_precision, matmul
 from fgjax.base.vectors import PyTree, Scalar, ratio, where
 from fgjax.objectives import matrices
 from fgjax.objectives.linear_model import LinearModel, divergence
 
 _SUM_EPSILONS = 16  # the rounding of a gradient's entry, relative to the size of its terms
+_POWERS = range(31, 0, -2)  # of artanh's series, which then reaches float64's rounding at 1/3
 
 
 class Logistic(LinearModel):
@@ -51,7 +53,8 @@ class Logistic(LinearModel):
         return _softplus(margin) - other * margin
 
     def row_curvatures(self, z: jax.Array) -> jax.Array:
-        return _sigmoid(z) * _sigmoid(-z)
+        u = jnp.exp(-abs(z))
+        return u / (1 + u) ** 2
 
     def row_gaps(self, z: jax.Array, change: jax.Array) -> jax.Array:
         return divergence(-_softplus(-z), change) + divergence(-_softplus(z), -change)
@@ -172,13 +175,22 @@ class Multinomial(LinearModel):
 @jax.custom_jvp
 def _softplus(x: jax.Array) -> jax.Array:
     """Softplus whose derivative does not need its value, which most rounds never use."""
-    return jax.nn.softplus(x)
+    if x.dtype != jnp.float64 or platform() != "cpu":
+        return jax.nn.softplus(x)
+    # A CPU takes float64 logarithms one at a time. This is log(1 + u) = 2·artanh(u / (2 + u)).
+    u = jnp.exp(-abs(x))
+    s = u / (2 + u)
+    square, series = s * s, jnp.zeros_like(s)
+    for power in _POWERS:
+        series = series * square + 1 / power
+    return jnp.maximum(x, 0) + 2 * s * series
 
 
 @jax.custom_jvp
 def _sigmoid(x: jax.Array) -> jax.Array:
     """The sigmoid, with a derivative that keeps its digits where the value rounds to 1."""
-    return jax.nn.sigmoid(x)
+    u = jnp.exp(-abs(x))  # the same as in softplus, so that it is computed once
+    return where(x > 0, 1, u) / (1 + u)
 
 
 _softplus.defjvps(lambda tangent, _, x: tangent * _sigmoid(x))

@@ -5,7 +5,6 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from fgjax.base.affine import is_affine
 from fgjax.base.closures import trace
 from fgjax.base.convert import as_matrix, as_pytree, unboxed, warn_unless_finite
 from fgjax.base.node import static
@@ -73,7 +72,7 @@ class Composed(ImageLoss):
         operator = self.operator
         if callable(operator):
             operator = trace(operator, x)
-            if not is_affine(operator, x):
+            if not operator.is_affine(x):
                 raise ValueError("`operator` must be linear. Move its nonlinear part into `loss`.")
         else:
             matrices.check_product(operator, x, "operator")

@@ -16,9 +16,7 @@ import optax
 from fgjax.base.checks import every
 from fgjax.base.convert import as_array, as_matrix, is_sparse, unboxed, warn_unless_finite
 from fgjax.base.node import Condition, static
-from fgjax.base.platforms import platform
 from fgjax.base.precision import matmul
-from fgjax.base.programs import isolated
 from fgjax.base.vectors import PyTree, Scalar, cast, ratio, total, where
 from fgjax.objectives import matrices
 from fgjax.objectives.base import Columns, Tangent, refuse_args
@@ -235,13 +233,7 @@ class LinearModel(ImageLoss):
             return None
         curvatures = self.weighted(self.row_curvatures(self.image(x)))
         design = jnp.column_stack([self.A, jnp.ones_like(curvatures)]) if self.intercept else self.A
-
-        def gram(factors: tuple[jax.Array, jax.Array]) -> jax.Array:
-            return matmul(factors[0] * factors[1], design)
-
-        # Under `vmap` a CPU would fuse the transposes into the scaling, which is then much slower.
-        factors = design.T, curvatures[None]
-        return isolated(gram, factors) if platform() == "cpu" else gram(factors)
+        return matrices.weighted_gram(design, curvatures)
 
     def columns(self, x: PyTree) -> Columns | None:
         is_large = is_worth_slicing(self.A) if is_sparse(self.A) else self.A.size > matrices.LARGE

@@ -9,14 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from fgjax.base.convert import is_sparse
+from fgjax.base.members import sharing
 from fgjax.base.platforms import platform
 from fgjax.base.precision import matmul
+from fgjax.base.programs import isolated
 from fgjax.base.vectors import PyTree, where
 from fgjax.numerics.factors import cholesky, solve_lower
 
 LARGE = 2**21  # entries: beyond the cache, so that reading the matrix is most of a round
 _LEAST_BLOCK = 256  # rows: XLA multiplies with lower blocks up to twice as slowly
 _MOST_PARTS = 8  # entries of those results for each row, which bounds their memory under `vmap`
+_MOST_PAIRED = 64  # columns: few batches have members enough to share the pairs of more
 HESSIAN_LIMIT = 512  # the most variables for which a certificate factorises the Hessian
 _CHOLESKY_EPSILONS = 8  # times √size: more than forming and factorising a matrix can round away
 
@@ -124,3 +127,27 @@ def inverse_form(hessian: jax.Array) -> Callable[[jax.Array], jax.Array]:
 def inf_if_nan(bound: jax.Array) -> jax.Array:
     """A bound that could not be computed is no bound."""
     return where(jnp.isnan(bound), jnp.inf, bound)
+
+
+def weighted_gram(design: jax.Array, weights: jax.Array) -> jax.Array:
+    """Aᵀ·diag(weights)·A. Members of a batch that share A share the products of its columns."""
+    size = design.shape[1]
+
+    def by_scaling(factors: tuple[jax.Array, jax.Array]) -> jax.Array:
+        return matmul(factors[0] * factors[1][None], design)
+
+    def by_pairs(factors: tuple[jax.Array, jax.Array]) -> jax.Array:
+        (first, second), places = np.triu_indices(size), np.zeros((size, size), np.int32)
+        places[first, second] = places[second, first] = np.arange(len(first))
+        entries = matmul(factors[0][first] * factors[0][second], factors[1])
+        return jax.lax.optimization_barrier(entries)[places]  # or XLA transposes the larger factor
+
+    def gram(factors: tuple[jax.Array, jax.Array]) -> jax.Array:
+        if size > _MOST_PAIRED:
+            return by_scaling(factors)
+        are_fewer = size < 2 * sharing(design, weights)  # the pairs, than the scaled columns
+        return jax.lax.cond(are_fewer, by_pairs, by_scaling, factors)
+
+    # Under `vmap` a CPU would fuse the transposes into the scaling, which is then much slower.
+    factors = design.T, weights
+    return isolated(gram, factors) if platform() == "cpu" else gram(factors)

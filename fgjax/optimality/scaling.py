@@ -57,7 +57,7 @@ def _geometric(splitting: Splitting) -> jax.Array:
     for operator in (block.operator for block in splitting.coupled):
         if operator.entrywise is not None:
             pattern = operator.entrywise(lambda v: (v != 0).astype(v.dtype))
-            logs = operator.entrywise(lambda v: jnp.log(where(v != 0, abs(v), 1)))
+            logs = operator.entrywise(lambda v: jnp.log(abs(v) + (v == 0)))
             ones = jnp.ones(operator.rows, zeros.dtype)
             counts = pattern[0](zeros + 1), pattern[1](ones)
             parts.append((pattern, *counts, logs[0](zeros + 1), logs[1](ones)))

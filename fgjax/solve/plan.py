@@ -23,8 +23,9 @@ _ROUNDS = 10_000, 50_000  # by default; and without a factor, as a large linear 
 _NEWTON_STEPS = 8, 16  # that a solve typically takes, without and with coupled terms
 _USUAL_ROUNDS = 400, 2000  # the same for rounds
 _MOST_SHARED = 2**15  # entries of a sparse factor, of which a group's fit the cache
-_GROUP = 16  # members that take their Newton steps together, if each is mostly starting kernels
-_MOST_GROUPED = 32, 12  # variables, without and with a face to find
+# Members take their Newton steps in groups if each is mostly starting kernels. Without a face to
+# find they need about as many steps, so more can wait for each other.
+_GROUP, _MOST_GROUPED = (32, 16), (32, 12)  # members and variables, without and with a face
 
 
 class Kind(enum.Enum):
@@ -237,8 +238,8 @@ class _Facts:
     def width(self, has_face: bool) -> int:
         """How many members take their Newton steps together. Sparse ones share each index."""
         if (sparsity := self.problem.sparsity) is not None:
-            return _GROUP if sparsity.elimination.size <= _MOST_SHARED else 1
-        return _GROUP if self.size <= _MOST_GROUPED[has_face] else 1
+            return _GROUP[1] if sparsity.elimination.size <= _MOST_SHARED else 1
+        return _GROUP[has_face] if self.size <= _MOST_GROUPED[has_face] else 1
 
     def reason(self) -> str:
         """The predicted costs behind the choice of a linear solver."""
