@@ -170,14 +170,11 @@ def _image(maps: tuple[AffineMap, ...], x: PyTree) -> PyTree:
 
 def _coupled(entry: Entry, x: PyTree) -> Coupling:
     maps: tuple[AffineMap, ...] = ()
-
-    def zero_image() -> PyTree:
-        return jax.tree.map(lambda v: jnp.zeros(v.shape, v.dtype), jax.eval_shape(_image, maps, x))
-
+    image = _image(maps, x)  # only its shapes and dtypes matter
     with naming(entry.name):
         for affine in entry.maps:
-            maps += (affine.bind(zero_image()),)
-        image = zero_image()
+            maps += (affine.bind(image),)
+            image = jax.tree.map(jnp.zeros_like, jax.eval_shape(_image, maps, x))
         term = entry.alone(image)
         if not term.has_prox:
             raise ValueError(
