@@ -21,6 +21,7 @@ import optax
 from fgjax.base.checks import as_data, as_point, like
 from fgjax.base.closures import arrays_of
 from fgjax.base.convert import as_pytree
+from fgjax.base.joining import joining
 from fgjax.base.limits import MAX_BYTES
 from fgjax.base.node import Node
 from fgjax.base.precision import at_full_precision
@@ -291,6 +292,7 @@ def _step(state: State, data: Any, hint: PyTree) -> State:
 
 
 @functools.partial(jax.jit, static_argnums=3)
+@joining()
 @at_full_precision
 def _play(state: State, data: Any, hints: PyTree, record: tuple[str, ...]) -> Run:
     def round(state: State, row: Any) -> tuple[State, dict[str, PyTree]]:

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import optax
 
 from fgjax.base.checks import as_args, as_point, as_rounds
+from fgjax.base.joining import joining
 from fgjax.base.limits import MAX_BYTES
 from fgjax.base.node import Node, enforce
 from fgjax.base.precision import at_full_precision
@@ -207,6 +208,7 @@ class _SaddleGame(Node):
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
+@joining()
 @at_full_precision
 def _play(
     payoff: Function, learners: Pair, starts: Pair, rounds: int, record: tuple[str, ...]

@@ -58,7 +58,7 @@ def test_every_listed_opcode_compiles_inside_a_kernel(dtype, x64):
     arguments = A.astype(dtype), X.astype(dtype)
     assert_joined_alike(every_operation, *arguments)
     text = jax.jit(every_operation).lower(*arguments).as_text("hlo")
-    assert ARITHMETIC - set(re.findall(r" ([a-z-]+)\(", text)) == set()
+    assert ARITHMETIC - set(re.findall(r" ([a-z-]+)\(", text)) == {"copy"}  # which XLA adds
 
 
 @pytest.mark.parametrize("dtype", ["bool", "int8", "uint32", "bfloat16", "float16", "complex64"])
@@ -84,6 +84,14 @@ def test_what_needs_a_library_stays_apart():
 
     text = assert_joined_alike(function, A.astype("f"), X.astype("f"))
     assert not re.search(r"custom-call|sort\(|fft\(|kCustom", text)
+
+
+def test_a_large_product_stays_apart():
+    def function(A, x):
+        return jnp.tanh(jax.lax.optimization_barrier(jnp.cos(A @ x)))[::-1] @ x[:40]
+
+    text = assert_joined_alike(function, np.tile(A, 100) / 9999, np.tile(X, 100))
+    assert "[40,4000]" not in text
 
 
 def test_loops_branches_and_updates_in_place():

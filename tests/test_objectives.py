@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
+import scipy.special
 from jax.experimental import sparse
 
 import fgjax as fg
@@ -117,3 +118,28 @@ def test_they_certify_themselves_without_a_set(name, x64):
     for max_rounds in (0, 2, 5, 9):
         early = fg.minimize(f, np.zeros(8), max_rounds=max_rounds)
         assert early.value - best.value <= early.gap + 1e-14 < np.inf
+
+
+def test_the_logistic_loss_and_its_derivatives_keep_every_digit_of_float64(x64):
+    z = np.r_[0, np.outer([-1, 1], np.geomspace(1e-20, 700, 500)).ravel()]
+    f = O.Logistic(np.ones((1, 1)), [0])
+    slope = jax.grad(lambda z: f(z[None]))
+    found = [jax.vmap(g)(z) for g in (lambda z: f(z[None]), slope, jax.grad(slope))]
+    chance, other = scipy.special.expit(z), scipy.special.expit(-z)
+    np.testing.assert_allclose(found, [np.logaddexp(0, z), chance, chance * other], rtol=2e-15)
+
+
+@pytest.mark.parametrize("members", [1, 7])  # few scale the columns, and more share their pairs
+@pytest.mark.parametrize("axis", [None, 0])
+def test_the_hessians_of_a_batch(members, axis):
+    rng = np.random.default_rng(0)
+    tables, weights = rng.normal(size=(members, 9, 4)), rng.random((members, 9))
+    given = tables if axis == 0 else tables[0]
+
+    def hessian(A, weights):
+        f = O.Logistic(A, np.arange(9) % 2, "sum", weights=weights)
+        return f.formed_hessian(jnp.zeros(4))
+
+    tables = np.broadcast_to(given, tables.shape)
+    expected = np.einsum("mri,mr,mrj->mij", tables, weights / 4, tables)
+    np.testing.assert_allclose(jax.vmap(hessian, (axis, 0))(given, weights), expected, atol=1e-5)

@@ -8,11 +8,11 @@ import fgjax as fg
 from bench.first_call import PROGRAMS
 
 MOST_EQUATIONS = {
-    "jitted lasso": 4090,
-    "jitted smooth fit": 1220,
-    "batch of portfolios": 4880,
-    "batch of QPs": 6730,
-    "jitted gradient of a QP layer": 8020,
+    "jitted lasso": 4080,
+    "jitted smooth fit": 1200,
+    "batch of portfolios": 4820,
+    "batch of QPs": 6650,
+    "jitted gradient of a QP layer": 7990,
 }
 
 

@@ -37,7 +37,7 @@ class Instruction:
     batch_axes = property(lambda self: Message(self.message.one(_DOT_AXES)).integers(3))
     metadata = property(lambda self: self.message.one(_METADATA))
     fusion_kind = property(lambda self: self.message.one(_FUSION_KIND))
-    config = property(lambda self: self.message.one(_CONFIG))
+    is_partitioned = property(lambda self: b'partitions":["' in self.message.one(_CONFIG))
     attributes = property(lambda self: self.message.one(_ATTRIBUTES))
 
 

@@ -2,8 +2,8 @@
 
 A Newton step is hundreds of kernels on short vectors, and XLA takes as long to start each as to run
 it. It can compile a marked call as one kernel, as it does for its own small loops. The pass runs
-once XLA has fused and scheduled a program, and moves each run of a solve's instructions that need
-no library into such a call. The arithmetic and its order stay the same.
+once XLA has fused and scheduled a program, and moves each run of a solve's small instructions that
+need no library into such a call. The instructions and their order stay the same.
 """
 
 import contextlib
@@ -23,17 +23,17 @@ from fgjax.base.unstable import add_cpu_pass, remove_cpu_pass
 _SCOPE = "fgjax_solve"  # in the name of every operation that may be joined
 _MARK = "xla_cpu_small_call"
 _LARGEST = 2**28  # bytes: a larger program is mostly constants, which the pass would copy
-_MOST_TRANSPOSED = 2**12  # entries, which fit the first cache; a library is faster for more
+_MOST_ENTRIES = 2**13  # a longer kernel is worth its start, and XLA may give it several cores
 _FREE = frozenset({"bitcast", "constant", "get-tuple-element", "parameter", "tuple"})  # no kernels
 _CONTROL = frozenset({"call", "conditional", "while"})
 # Any other opcode stays apart, so one that a new XLA adds does no harm.
 ARITHMETIC = frozenset(
-    """abs add and bitcast-convert broadcast ceil clamp compare concatenate convert cosine divide
-    dynamic-slice dynamic-update-slice exponential exponential-minus-one floor gather iota is-finite
-    log log-plus-one maximum minimum multiply negate not or pad power reduce reduce-precision
-    reduce-window remainder reshape reverse round-nearest-even rsqrt select shift-left
-    shift-right-arithmetic shift-right-logical sign sine slice sqrt subtract tanh transpose
-    xor""".split()  # noqa: SIM905
+    """abs add and bitcast-convert broadcast ceil clamp compare concatenate convert copy cosine
+    divide dynamic-slice dynamic-update-slice exponential exponential-minus-one floor gather iota
+    is-finite log log-plus-one maximum minimum multiply negate not or pad power reduce
+    reduce-precision reduce-window remainder reshape reverse round-nearest-even rsqrt select
+    shift-left shift-right-arithmetic shift-right-logical sign sine slice sqrt subtract tanh
+    transpose xor""".split()  # noqa: SIM905
 )
 
 
@@ -80,25 +80,24 @@ class _Joiner:
 
     def _is_inline(self, computation: int) -> bool:
         known = self.module.instructions(computation)
-        return all(self._needs_no_library(each, known) for each in known.values())
+        return all(self._may_join(each, known) for each in known.values())
 
-    def _needs_no_library(self, each: hlo.Instruction, known: dict[int, hlo.Instruction]) -> bool:
-        """Whether XLA can write its code inside a kernel, with no loss of speed."""
-        if b'partitions":["' in each.config:  # it is spread over the cores
+    def _may_join(self, each: hlo.Instruction, known: dict[int, hlo.Instruction]) -> bool:
+        """Whether it is small, and needs no library."""
+        if each.opcode in _FREE:
+            return True
+        arrays = [each, *(known[n] for n in each.operands)] if each.opcode == "dot" else [each]
+        shapes = [x.dimensions for x in arrays]
+        if max(map(math.prod, shapes)) > _MOST_ENTRIES or each.is_partitioned:
             return False
-        if each.opcode == "copy":
-            is_small = math.prod(each.dimensions) <= _MOST_TRANSPOSED
-            return is_small or each.shape == known[each.operands[0]].shape
         if each.opcode == "dot":
-            arrays = each, *(known[n] for n in each.operands)
             is_real = {x.dtype for x in arrays} in ({hlo.F32}, {hlo.F64})
-            has_vector = len(each.dimensions) < 2 or 1 in each.dimensions
-            is_plain = not each.batch_axes and all(len(x.dimensions) <= 2 for x in arrays)
-            return is_real and has_vector and is_plain
+            has_vector = len(shapes[0]) < 2 or 1 in shapes[0]
+            return is_real and has_vector and max(map(len, shapes)) <= 2 and not each.batch_axes
         if each.opcode == "fusion":
             is_known = each.fusion_kind != b"kCustom" and each.dtype != hlo.TUPLE
         else:
-            is_known = any(each.opcode in kind for kind in (ARITHMETIC, _FREE, _CONTROL))
+            is_known = each.opcode in ARITHMETIC or each.opcode in _CONTROL
         return is_known and all(map(self.is_inline, each.callees))
 
     def join(self, computation: int, is_ours: bool) -> None:
@@ -124,7 +123,7 @@ class _Joiner:
             is_added_by_xla = each.opcode in _FREE or not each.metadata
             if each.opcode in _FREE and run.keys().isdisjoint(each.operands + each.after):
                 steps.append(each)  # ahead of the run, since XLA aborts on an unread operand
-            elif (is_added_by_xla or belongs(each)) and self._needs_no_library(each, known):
+            elif (is_added_by_xla or belongs(each)) and self._may_join(each, known):
                 run[each.id] = each
             else:
                 end_run()

@@ -59,7 +59,8 @@ def _sum(x: jax.Array) -> jax.Array:
 def peak(x: jax.Array, least: float = -jnp.inf) -> jax.Array:
     """The largest entry of an array, or `least`; folded for speed as a sum is."""
     is_short = _LANES < jnp.size(x) <= _SHORT
-    return jnp.max(_folded(x.ravel(), jnp.maximum, least) if is_short else x, initial=least)
+    initial = None if jnp.size(x) and least == -jnp.inf else least  # which costs an operation
+    return jnp.max(_folded(x.ravel(), jnp.maximum, least) if is_short else x, initial=initial)
 
 
 def total(tree: PyTree) -> jax.Array:
@@ -85,7 +86,7 @@ def norm_l1(tree: PyTree) -> jax.Array:
 def largest(tree: PyTree) -> jax.Array:
     """The largest absolute entry; 0 if there is none."""
     dtype = working_dtype(tree)
-    peaks = [peak(jnp.abs(x), 0).astype(dtype) for x in jax.tree.leaves(tree)]
+    peaks = [peak(jnp.abs(x)).astype(dtype) for x in jax.tree.leaves(tree) if jnp.size(x)]
     return functools.reduce(jnp.maximum, peaks) if peaks else jnp.zeros((), dtype)
 
 

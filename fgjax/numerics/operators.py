@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from fgjax.base.platforms import platform
-from fgjax.base.vectors import largest, ratio, where
+from fgjax.base.vectors import largest, where
 from fgjax.numerics.patterns import Map, SparseMatrix
 
 PROBES = 8  # random signs estimate a sum of squares to within about half with this many
@@ -68,7 +68,7 @@ class Operator(NamedTuple):
 
 def _norms(squares: Map, v: jax.Array) -> jax.Array:
     unit = largest(v)
-    return unit * jnp.sqrt(squares(ratio(v, unit) ** 2))
+    return unit * jnp.sqrt(squares((v / where(unit == 0, 1, unit)) ** 2))
 
 
 def identity(like: jax.Array) -> Operator:

@@ -15,6 +15,7 @@ from fgjax.base.precision import matmul
 from fgjax.base.programs import isolated
 from fgjax.base.vectors import PyTree, where
 from fgjax.numerics.factors import cholesky, solve_lower
+from fgjax.numerics.patterns import gather
 
 LARGE = 2**21  # entries: beyond the cache, so that reading the matrix is most of a round
 _LEAST_BLOCK = 256  # rows: XLA multiplies with lower blocks up to twice as slowly
@@ -139,8 +140,9 @@ def weighted_gram(design: jax.Array, weights: jax.Array) -> jax.Array:
     def by_pairs(factors: tuple[jax.Array, jax.Array]) -> jax.Array:
         (first, second), places = np.triu_indices(size), np.zeros((size, size), np.int32)
         places[first, second] = places[second, first] = np.arange(len(first))
-        entries = matmul(factors[0][first] * factors[0][second], factors[1])
-        return jax.lax.optimization_barrier(entries)[places]  # or XLA transposes the larger factor
+        entries = matmul(gather(factors[0], first) * gather(factors[0], second), factors[1])
+        # Without the barrier, XLA would transpose the larger factor.
+        return gather(jax.lax.optimization_barrier(entries), places)
 
     def gram(factors: tuple[jax.Array, jax.Array]) -> jax.Array:
         if size > _MOST_PAIRED:

@@ -100,8 +100,7 @@ def contracting(splitting: Splitting, scales: Equilibration, slopes: jax.Array) 
 def typical(values: jax.Array) -> jax.Array:
     """The geometric mean of the entries above 0, which one huge entry barely moves; or 0."""
     counted = values > 0
-    terms = jnp.log(where(counted, values, 1)), counted.astype(values.dtype)
-    logs, count = jnp.stack(terms).sum(axis=1)
+    logs, count = jnp.log(where(counted, values, 1)).sum(), counted.sum(dtype=values.dtype)
     return where(count > 0, jnp.exp(logs / count), 0)
 
 

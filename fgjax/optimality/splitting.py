@@ -164,11 +164,10 @@ class Splitting:
 
     def by_entry(self) -> "Splitting":
         """The same blocks, with a step for each entry of x if its own term allows that."""
-        splitting = copy.copy(self)
-        if self.has_own and self.blocks[0].term.has_prox_by_entry:
-            own, *others = self.blocks
-            splitting.blocks = [own._replace(seat=own.seat._replace(by_entry=True)), *others]
-        return splitting
+        if not (self.has_own and self.blocks[0].term.has_prox_by_entry):
+            return self
+        own, *others = self.blocks
+        return self._with([own._replace(seat=own.seat._replace(by_entry=True)), *others])
 
     def without_own(self) -> "Splitting":
         """The coupled blocks alone."""
@@ -181,9 +180,7 @@ class Splitting:
 
     def sharpened(self) -> "Splitting":
         """The same blocks, with dearer and better estimates of the sizes of their entries."""
-        splitting = copy.copy(self)
-        splitting.blocks = [b._replace(operator=b.operator.sharpened()) for b in self.blocks]
-        return splitting
+        return self._with([b._replace(operator=b.operator.sharpened()) for b in self.blocks])
 
     def parts(self, vector: jax.Array) -> Sequence[jax.Array]:
         """A long vector, block by block."""

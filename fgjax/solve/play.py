@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import optax
 
 from fgjax.base.checks import as_point, as_rounds, like
+from fgjax.base.joining import joining
 from fgjax.base.labels import check_labels_between
 from fgjax.base.limits import MAX_BYTES
 from fgjax.base.members import worst_member
@@ -145,6 +146,7 @@ def _check_couplings(problem: Problem, method: Method, record: tuple[str, ...]) 
 
 
 @functools.partial(jax.jit, static_argnums=(4, 5, 6, 7))
+@joining()
 @at_full_precision
 def _play(
     problem: Problem,
