@@ -111,6 +111,42 @@ def test_loops_branches_and_updates_in_place():
     assert re.search(r" (while|call)\(", text)  # XLA may have put so small a loop in a call
 
 
+def test_donated_arguments_and_ordered_callbacks():
+    seen = []
+
+    @joining()
+    def function(A, x):
+        def turn(_, x):
+            jax.debug.callback(seen.append, x[0], ordered=True)
+            return A @ x / 40
+
+        return A.at[0].set(jax.lax.fori_loop(0, 3, turn, x)), A[0] * x
+
+    found = jax.block_until_ready(jax.jit(function, donate_argnums=(0, 1))(*map(jnp.array, (A, X))))
+    jax.effects_barrier()
+    powers = [np.linalg.matrix_power(A / 40, k) @ X for k in range(4)]
+    np.testing.assert_allclose(seen, [x[0] for x in powers[:3]], rtol=1e-5)
+    np.testing.assert_allclose(np.vstack(found), np.vstack([powers[3], A[1:], A[0] * X]), rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_the_first_solve_may_be_on_a_mesh_and_in_two_threads_at_once():
+    script = """
+import concurrent.futures, jax, numpy as np, fgjax as fg
+jax.config.update("jax_num_cpu_devices", 2)
+def run(scale):
+    solve = jax.vmap(lambda a: fg.minimize(lambda x: scale * a * x**2 / 2 - x, 0.0).x)
+    split, a = jax.P("i"), np.arange(1.0, 5.0)
+    with jax.set_mesh(jax.make_mesh((2,), ("i",))):
+        mapped = jax.shard_map(solve, in_specs=split, out_specs=split, check_vma=False)
+        program = jax.jit(mapped).lower(jax.device_put(a, split)).compile()
+        assert np.allclose(program(jax.device_put(a, split)), 1 / (scale * a))
+        assert "joined" in program.as_text()
+list(concurrent.futures.ThreadPoolExecutor(2).map(run, (1, 2)))
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
 def fit(A, b):
     return fg.minimize(lambda x: jax.nn.softplus(A @ x - b).sum() + x @ x, jnp.zeros(40)).x
 

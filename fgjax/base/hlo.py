@@ -10,6 +10,7 @@ from collections.abc import Iterable, Sequence
 from fgjax.base.protobuf import Fields, Message, packed, written
 
 # The fields of a module, of a computation, of an instruction, of a shape, and of a map's entry.
+# Those of the smaller messages, which are each used once, stand as numbers.
 _COMPUTATIONS, _ENTRY, _SCHEDULE = 3, 6, 7
 _NAME, _INSTRUCTIONS, _SIGNATURE, _NUMBER, _ROOT = 1, 2, 4, 5, 6
 _OPCODE, _SHAPE, _METADATA, _PARAMETER, _FUSION_KIND, _INDEX = 2, 3, 7, 9, 11, 13
@@ -65,10 +66,8 @@ class Module:
         computation = Message(self._computations[number])
         runs = [step for step in steps if isinstance(step, list)]
         known = {x.id: x for step in steps for x in (step if isinstance(step, list) else [step])}
-        calls = list(itertools.islice(itertools.count(max(known) + 1), len(runs)))
-        owners = {n: n for n in known} | {
-            x.id: call for call, run in zip(calls, runs, strict=True) for x in run
-        }
+        owners = {n: n for n in known}  # an instruction's own id, or that of its call
+        owners |= {x.id: call for call, run in enumerate(runs, max(known) + 1) for x in run}
         shared = {n for x in known.values() for n in x.operands if owners[n] != owners[x.id]}
         shared.add(computation.integer(_ROOT))
         entries = [written({_KEY: k.encode(), _VALUE: v.encode()}) for k, v in marks.items()]
@@ -79,9 +78,8 @@ class Module:
         new = {}
         for step in steps:
             if not isinstance(step, list):
-                new[step.id] = (
-                    step.message.written({_AFTER: after([step])}) if step.after else step.data
-                )
+                changes = {_AFTER: after([step])}
+                new[step.id] = step.message.written(changes) if step.after else step.data
                 continue
             call, results = owners[step[0].id], [x for x in step if x.id in shared]
             given = dict.fromkeys(n for x in step for n in x.operands if owners[n] != call)

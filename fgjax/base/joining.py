@@ -10,7 +10,9 @@ import contextlib
 import functools
 import math
 import os
+import threading
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -21,6 +23,7 @@ from fgjax.base.platforms import platform
 from fgjax.base.unstable import add_cpu_pass, remove_cpu_pass
 
 _SCOPE = "fgjax_solve"  # in the name of every operation that may be joined
+_STARTING = threading.Lock()
 _MARK = "xla_cpu_small_call"
 _LARGEST = 2**28  # bytes: a larger program is mostly constants, which the pass would copy
 _MOST_ENTRIES = 2**13  # a longer kernel is worth its start, and XLA may give it several cores
@@ -43,7 +46,8 @@ def joining() -> Iterator[None]:
     if platform() != "cpu":
         yield
         return
-    _start()
+    with _STARTING:
+        _start()
     with jax.named_scope(_SCOPE):
         yield
 
@@ -51,17 +55,19 @@ def joining() -> Iterator[None]:
 @functools.cache
 def _start() -> None:
     """Add the pass, unless the user has declined it or this XLA cannot compile what it writes."""
+    if os.environ.get("FGJAX_JOIN_KERNELS") != "0" and add_cpu_pass(_SCOPE, joined):
+        with ThreadPoolExecutor(1) as thread:  # which has none of the caller's meshes and modes
+            if thread.submit(_compile_an_example).exception() is not None:
+                remove_cpu_pass(_SCOPE)
 
+
+def _compile_an_example() -> None:
     @jax.named_scope(_SCOPE)
     def example(matrix: jax.Array) -> jax.Array:
         return jax.lax.while_loop(lambda x: x[0] < 1, lambda x: jnp.exp(matrix @ x), matrix[0])
 
-    if os.environ.get("FGJAX_JOIN_KERNELS") != "0" and add_cpu_pass(_SCOPE, joined):
-        try:
-            with jax.disable_jit(False), jax.default_device(jax.local_devices(backend="cpu")[0]):
-                jax.jit(example).lower(jax.ShapeDtypeStruct((64, 64), jnp.float32)).compile()
-        except jax.errors.JaxRuntimeError:
-            remove_cpu_pass(_SCOPE)
+    with jax.disable_jit(False), jax.default_device("cpu"):
+        jax.jit(example).lower(jax.ShapeDtypeStruct((64, 64), jnp.float32)).compile()
 
 
 def joined(program: bytes) -> bytes | None:
