@@ -94,6 +94,16 @@ def test_a_large_product_stays_apart():
     assert "[40,4000]" not in text
 
 
+def test_a_long_run_is_cut_into_several_kernels():
+    def function(A, x):
+        for _ in range(40):
+            x = jnp.cos(A @ x / 40)
+        return x
+
+    text = assert_joined_alike(function, A.astype("f"), X.astype("f"))
+    assert 2 < len(re.findall(r"%joined\.\d+ \(", text)) < 10
+
+
 def test_loops_branches_and_updates_in_place():
     def function(A, x):
         def turn(state):

@@ -27,6 +27,7 @@ _STARTING = threading.Lock()
 _MARK = "xla_cpu_small_call"
 _LARGEST = 2**28  # bytes: a larger program is mostly constants, which the pass would copy
 _MOST_ENTRIES = 2**13  # a longer kernel is worth its start, and XLA may give it several cores
+_MOST_JOINED = 16  # kernels in one: LLVM's time grows faster than the loops in a function
 _FREE = frozenset({"bitcast", "constant", "get-tuple-element", "parameter", "tuple"})  # no kernels
 _CONTROL = frozenset({"call", "conditional", "while"})
 # Any other opcode stays apart, so one that a new XLA adds does no harm.
@@ -82,11 +83,20 @@ def joined(program: bytes) -> bytes | None:
 class _Joiner:
     def __init__(self, module: hlo.Module) -> None:
         self.module, self.seen = module, set[int]()
-        self.is_inline = functools.cache(self._is_inline)
+        self.kernels_in = functools.cache(self._kernels_in)
 
-    def _is_inline(self, computation: int) -> bool:
+    def _kernels_in(self, computation: int) -> float:
         known = self.module.instructions(computation)
-        return all(self._may_join(each, known) for each in known.values())
+        return sum(self._kernels(each, known) for each in known.values())
+
+    def _kernels(self, each: hlo.Instruction, known: dict[int, hlo.Instruction]) -> float:
+        """How many kernels it would add to a run, without copies; inf if it must stay apart."""
+        if not self._may_join(each, known):
+            return math.inf
+        inner = sum(map(self.kernels_in, each.callees))
+        if each.opcode in _CONTROL or inner == math.inf:
+            return inner
+        return each.opcode not in _FREE and each.opcode != "copy"
 
     def _may_join(self, each: hlo.Instruction, known: dict[int, hlo.Instruction]) -> bool:
         """Whether it is small, and needs no library."""
@@ -101,10 +111,8 @@ class _Joiner:
             has_vector = len(shapes[0]) < 2 or 1 in shapes[0]
             return is_real and has_vector and max(map(len, shapes)) <= 2 and not each.batch_axes
         if each.opcode == "fusion":
-            is_known = each.fusion_kind != b"kCustom" and each.dtype != hlo.TUPLE
-        else:
-            is_known = each.opcode in ARITHMETIC or each.opcode in _CONTROL
-        return is_known and all(map(self.is_inline, each.callees))
+            return each.fusion_kind != b"kCustom" and each.dtype != hlo.TUPLE
+        return each.opcode in ARITHMETIC or each.opcode in _CONTROL
 
     def join(self, computation: int, is_ours: bool) -> None:
         """Join a computation's runs, and those in the loops and branches that stay apart."""
@@ -114,6 +122,7 @@ class _Joiner:
         known = self.module.instructions(computation)
         steps: list[Any] = []
         run: dict[int, hlo.Instruction] = {}
+        counts: list[float] = []  # of the kernels of each instruction in the run
 
         def belongs(each: hlo.Instruction) -> bool:
             return is_ours or _SCOPE.encode() in each.metadata
@@ -124,15 +133,19 @@ class _Joiner:
             is_joined = gains and any(map(belongs, kernels))
             steps.extend([list(run.values())] if is_joined else run.values())
             run.clear()
+            counts.clear()
 
         for each in (known[n] for n in self.module.orders[computation]):
             is_added_by_xla = each.opcode in _FREE or not each.metadata
+            count = self._kernels(each, known) if is_added_by_xla or belongs(each) else math.inf
+            if sum(counts) + count > _MOST_JOINED:
+                end_run()
             if each.opcode in _FREE and run.keys().isdisjoint(each.operands + each.after):
                 steps.append(each)  # ahead of the run, since XLA aborts on an unread operand
-            elif (is_added_by_xla or belongs(each)) and self._may_join(each, known):
+            elif count <= _MOST_JOINED:
                 run[each.id] = each
+                counts.append(count)
             else:
-                end_run()
                 steps.append(each)
                 if each.opcode in _CONTROL and _MARK.encode() not in each.attributes:
                     for callee in each.callees:
