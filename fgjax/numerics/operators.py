@@ -13,8 +13,9 @@ from fgjax.numerics.patterns import Map, SparseMatrix
 PROBES = 8  # random signs estimate a sum of squares to within about half with this many
 _SHARP = 8  # times as many, which leave no row of a large operator wrong by more than that
 # A CPU multiplies by the columns that do not fill a register one entry at a time. In a small matrix
-# that takes most of the time, so it is given columns of zeros.
-_REGISTER, _MOST_PADDED = 64, 2**12  # bytes, and entries
+# that takes most of the time, so it is given columns of zeros. The copy pays only in float64, where
+# Newton steps take many products.
+_REGISTER, _MOST_PADDED = 8, 2**12  # entries
 
 
 def signs(count: int, like: jax.Array, seed: Any = 0) -> jax.Array:
@@ -90,8 +91,8 @@ def matrix_operator(matrix: Any, offset: jax.Array, dense: bool) -> Operator:
 
     else:
         M = jnp.asarray(matrix.todense() if is_sparse else matrix, offset.dtype)
-        is_padded = height > 1 and M.size <= _MOST_PADDED and platform() == "cpu"
-        spare = is_padded * (-width % (_REGISTER // M.itemsize))
+        is_small = height > 1 and M.size <= _MOST_PADDED
+        spare = (is_small and M.dtype == jnp.float64 and platform() == "cpu") * (-width % _REGISTER)
         entries = jax.lax.pad(M, M.dtype.type(0), [(0, 0, 0), (0, spare, 0)]) if spare else M
 
         def products(data: jax.Array) -> tuple[Map, Map]:
